@@ -1,0 +1,82 @@
+"""The command line: finds the command, runs it, and turns errors into messages and exit codes."""
+
+import argparse
+import importlib
+import io
+import os
+import pkgutil
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+from harmoscope import __version__, commands
+from harmoscope.io_drivers.outputs import json_text
+from harmoscope.models.errors import DeviceError, HarmoscopeError, HarmoscopeWarning
+
+_INTERRUPTED = 130
+_CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def build_parser(words: Sequence[str] = ()) -> argparse.ArgumentParser:
+    """The parser of the command that `words` name, or of every command if they name none."""
+    parser = argparse.ArgumentParser(
+        prog="harmoscope",
+        description="Waveforms and harmonic spectra at every node of a power network, from a few probes.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"harmoscope {__version__}")
+    _add_commands(parser, commands, words)
+    return parser
+
+
+def _add_commands(parser: argparse.ArgumentParser, group: ModuleType, words: Sequence[str]) -> None:
+    names = [found.name for found in pkgutil.iter_modules(group.__path__) if not found.name.startswith("_")]
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in [words[0]] if words and words[0] in names else names:
+        module = importlib.import_module(f"{group.__name__}.{name}")
+        about = module.__doc__ or ""
+        summary = about.partition("\n")[0].replace("%", "%%")
+        command = subparsers.add_parser(name, help=summary, description=about, allow_abbrev=False)
+        if hasattr(module, "__path__"):
+            _add_commands(command, module, words[1:])
+        else:
+            module.configure(command)
+            command.add_argument("--json", action="store_true", help="print one JSON document, and nothing else")
+            command.set_defaults(execute=module.execute)
+
+
+def printable(text: str) -> str:
+    """Names from users' files must not steer the terminal."""
+    return _CONTROL_CHARACTERS.sub("?", text)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {printable(str(message))}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = sys.argv[1:] if argv is None else list(argv)
+    # Idle BLAS threads spin, which costs more than they gain on the small matrices of most benches.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a Windows code page cannot show every name
+    args = build_parser(words).parse_args(words)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", HarmoscopeWarning)
+            warnings.showwarning = _show_warning
+            outcome = args.execute(args)
+        print(json_text(outcome.document) if args.json else printable(outcome.text), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # the reader, such as `head`, has enough
+    except (HarmoscopeError, OSError) as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        return getattr(error, "exit_code", DeviceError.exit_code)
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return 0

@@ -1,0 +1,1 @@
+"""Sources, sinks, recordings and run files."""

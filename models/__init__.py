@@ -1,0 +1,1 @@
+"""From a bench description to state-space matrices, and what can be learnt from them."""

@@ -1,0 +1,65 @@
+"""The product's errors and its warning. Every layer raises them, so they live in the lowest."""
+
+import difflib
+import importlib
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class HarmoscopeError(Exception):
+    """Root of every error. The message names the file, the place and the cure."""
+
+    exit_code = 1
+
+
+class InputError(HarmoscopeError, ValueError):
+    """A file, a flag or an argument is wrong."""
+
+    exit_code = 2
+
+
+class DeviceError(HarmoscopeError, OSError):
+    """A device, a link or a disk failed."""
+
+    exit_code = 3
+
+
+class EstimationError(HarmoscopeError, ArithmeticError):
+    """The estimate is impossible: the network is unobservable, or the solver does not converge."""
+
+    exit_code = 4
+
+
+class HarmoscopeWarning(UserWarning):
+    """The work goes on, but the user should know something about its input or its result."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, HarmoscopeWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names for a message, cut short where there are many."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The cure for an unknown word: the nearest known one, or else the choices."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(word.casefold()[:200], folded, n=1)
+    return f"Did you mean '{folded[near[0]]}'?" if near else f"Use one of: {listing(choices, 30)}."
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"this needs the package {module}, which the '{extra}' extra brings. "
+            f'In the harmoscope folder, run: pip install ".[{extra}]"'
+        ) from error

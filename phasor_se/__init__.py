@@ -1,0 +1,1 @@
+"""Steady-state estimators for transmission grids and feeders."""
