@@ -1,0 +1,67 @@
+"""Splitting a line into cells, and reading a cell as a number."""
+
+import csv
+import re
+
+SEPARATORS = ("\t", ";", ",", "|")
+
+_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?", re.ASCII)
+_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[ \t,;]*', re.IGNORECASE)
+_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "d": "e", "D": "e", "E": "e"})  # typeset minus; Fortran's 1D-3
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' \xa0\u202f\u2019]\d{3})+(?:\.\d*)?", re.ASCII),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' \xa0\u202f\u2019]\d{3})+(?:,\d*)?", re.ASCII),
+}
+_GROUP_MARK = re.compile(r"[^\d+-]")
+
+
+def separator_hint(line: str) -> str | None:
+    """The separator that Excel's first line `sep=;` names."""
+    hint = _SEPARATOR_HINT.fullmatch(line)
+    return hint[1] if hint else None
+
+
+def split_cells(line: str, separator: str) -> list[str]:
+    """A line's cells, unquoted and stripped. A space as separator stands for any run of blanks."""
+    if '"' not in line:
+        return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        cells = line.split(separator)
+    return [cell.strip() for cell in cells]
+
+
+def parse_number(cell: str, decimal: str = ".") -> float | None:
+    """The number that a cell holds, with `decimal` as its decimal mark, or None. `nan` and `inf` are not numbers."""
+    text = cell.translate(_PLAIN)
+    if _GROUPED[decimal].fullmatch(text):
+        whole, _, fraction = text.partition(decimal)
+        return float(f"{_GROUP_MARK.sub('', whole)}.{fraction}")
+    if decimal == ",":
+        if "." in text:
+            return None
+        text = text.replace(",", ".")
+    return float(text) if len(text) < 400 and _NUMBER.fullmatch(text) else None
+
+
+def decimal_votes(cells: list[str]) -> tuple[int, int]:
+    """How many cells are numbers only with a decimal point, and how many only with a decimal comma."""
+    points = commas = 0
+    for cell in cells:
+        if "." in cell or "," in cell:
+            with_point, with_comma = parse_number(cell, ".") is not None, parse_number(cell, ",") is not None
+            points += with_point and not with_comma
+            commas += with_comma and not with_point
+    return points, commas
+
+
+def decimal_mark(cells: list[str], separator: str) -> str:
+    """The decimal mark of a table. Where every cell reads either way, as 1,250 does, the only mark in use is it."""
+    points, commas = decimal_votes(cells)
+    if points != commas:
+        return "." if points > commas else ","
+    marked = "".join(cell for cell in cells if parse_number(cell, ".") is not None)
+    return "," if "," in marked and ("." not in marked or separator == ";") else "."
