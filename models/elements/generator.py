@@ -1,0 +1,37 @@
+"""An unknown voltage behind an impedance: a machine, the mains or an inverter."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from harmoscope.models.circuit import Circuit
+from harmoscope.models.elements.base import NONE_OR_MORE, Shunt, three_phase_keys, wye
+from harmoscope.models.keys import PerPhase, Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Generator(Shunt):
+    kind = "generator"
+    keys = (*Shunt.keys, "r_ohm", "l_h", "core_r_ohm", "grounded")
+    r_ohm: PerPhase
+    l_h: PerPhase
+    core_r_ohm: PerPhase | None = None
+    grounded: bool = True
+
+    @classmethod
+    def read(cls, table: Table, phases: int) -> Self:
+        three_phase_keys(table, phases, "grounded")
+        return cls(
+            name=table.text("name"),
+            node=table.text("node"),
+            r_ohm=table.per_phase("r_ohm", phases, sign=NONE_OR_MORE),
+            l_h=table.per_phase("l_h", phases, sign=NONE_OR_MORE),
+            core_r_ohm=table.optional_per_phase("core_r_ohm", phases),
+            grounded=table.flag("grounded", True),
+        )
+
+    def stamp(self, circuit: Circuit) -> None:
+        emfs = [circuit.unknown(f"e_{self.name}{suffix}", "V", self.node, self.name) for suffix in circuit.suffixes]
+        across = [e - v for e, v in zip(emfs, wye(circuit, self.name, self.node, self.grounded), strict=True)]
+        currents = circuit.series(self.name, self.node, across, self.r_ohm, self.l_h, core_r_ohm=self.core_r_ohm)
+        circuit.publish(f"i_{self.name}", currents, "A", self.node, self.name)
+        circuit.publish(f"e_{self.name}", emfs, "V", self.node, self.name)
