@@ -11,6 +11,7 @@ from harmoscope.models.channels import Meter, Output
 from harmoscope.models.elements import KINDS, Branch, Element, Generator
 from harmoscope.models.errors import listing, suggestion
 from harmoscope.models.keys import Table
+from harmoscope.models.simulation import read_simulation
 
 FORMAT_VERSION = 1
 MAX_VARIABLES = 1600
@@ -57,12 +58,14 @@ def parse_bench(text: str, origin: str) -> Bench:
         text=text,
     )
     signals = _check_circuit(top, bench, placed)
-    return replace(
+    bench = replace(
         bench,
         meters=_read_meters(top.tables("meter"), signals),
         candidates=_read_meters(top.tables("candidate"), signals),
         outputs=tuple(Output.read(table, signals) for table in top.tables("output")),
     )
+    read_simulation(bench)  # so that a slip there shows at once, not only when the bench is simulated
+    return bench
 
 
 def _read_elements(top: Table, phases: int) -> list[tuple[Element, Table]]:

@@ -1,0 +1,239 @@
+"""The plant's integrator: Gear's second-order rule on the circuit's own equations, with valves.
+
+    (1.5 E / h + G + valves that are on) z = B u + E (2 z1 - 0.5 z2) / h
+
+The rule damps what is too fast for the step, so stiff sources and nodes without capacitance do not ring.
+A step is solved again until every valve agrees with the voltage across it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from harmoscope.io_drivers.plant.elimination import Elimination
+from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
+
+_MOST_TRIES = 40
+_TRIES_ALL_AT_ONCE = 4
+_FORWARD_PU = 1e-9
+
+
+class Entries(NamedTuple):
+    """A sparse matrix, entry by entry."""
+
+    rows: Ints
+    columns: Ints
+    weights: Floats
+
+
+class System(NamedTuple):
+    """One circuit, ready to step. `e` and `g` are laid out as `Elimination` says, and `e` is over the step."""
+
+    elimination: Elimination
+    e: Floats
+    g: Floats
+    conducting: Entries
+    """Valves' states -> what they add to the matrix."""
+    drive: Entries
+    """(history, u) -> the right-hand side."""
+    across: Entries
+    """z -> the valves' voltages."""
+    outputs: Entries
+    """(z, h z', u) -> outputs. Those taken at step k of a sample run from output_starts[k] to output_starts[k + 1]."""
+    output_starts: Ints
+    abrupt: bool
+    """Whether a switching can make a node's voltage jump. One Euler step then follows it, which cannot overshoot."""
+
+
+class Sources(NamedTuple):
+    """Input i is the real part of the sum of (phasors - remaining * gaps)[i, k] exp(2 pi j orders[k] cycles).
+
+    With rails[i] above zero, that is the reference of a leg that switches between plus and minus rails[i].
+    A valve may fire while the cycles since gate_starts, less the whole ones, are below gate_widths.
+    """
+
+    orders: Floats
+    phasors: Complexes
+    gaps: Complexes
+    rails: Floats
+    carriers_per_step: Floats
+    gate_starts: Floats
+    gate_widths: Floats
+
+
+class State(NamedTuple):
+    """What one call leaves for the next, and room to work."""
+
+    values: Floats
+    """(z, h z', u) at the last step."""
+    before: Floats
+    on: Floats
+    factors: Floats
+    leads: Floats
+    """The weight of E that the next step needs (1 for Euler's rule, 1.5 for Gear's), and the one in `factors`."""
+    known: Floats
+    voltages: Floats
+    may_fire: Bools
+    turns: Complexes
+
+
+def new_state(system: System, size: int, sources: Sources) -> State:
+    inputs, valves = len(sources.rails), len(sources.gate_starts)
+    return State(
+        values=np.zeros(2 * size + inputs),
+        before=np.zeros(size),
+        on=np.zeros(valves),
+        factors=np.zeros(len(system.e)),
+        leads=np.array([1.0, 0.0]),
+        known=np.zeros(size + inputs),
+        voltages=np.zeros(valves),
+        may_fire=np.zeros(valves, dtype=bool),
+        turns=np.zeros((2, len(sources.orders)), dtype=complex),
+    )
+
+
+# Nothing here allocates. Without Numba's reference counts, passing tuples of arrays costs nothing.
+_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
+_kernel = njit(**_OPTIONS)
+_inlined = njit(**_OPTIONS, forceinline=True)
+
+
+@_inlined
+def _add_product(matrix: Entries, vector: Floats, out: Floats) -> None:
+    for k in range(len(matrix.weights)):
+        out[matrix.rows[k]] += matrix.weights[k] * vector[matrix.columns[k]]
+
+
+@_kernel
+def _factor(system: System, lead: float, on: Floats, factors: Floats) -> None:
+    """Leave L, 1 / D and U of the step's matrix in `factors`."""
+    plan = system.elimination
+    for k in range(len(factors)):
+        factors[k] = lead * system.e[k] + system.g[k]
+    _add_product(system.conducting, on, factors)
+    lower = len(plan.order)
+    upper = lower + len(plan.pivots)
+    update = 0
+    for k in range(len(plan.order)):
+        inverse = 1.0 / factors[plan.order[k]]
+        factors[plan.order[k]] = inverse
+        first, last = np.int64(plan.starts[k]), np.int64(plan.starts[k + 1])
+        for row in range(first, last):
+            factors[lower + row] *= inverse
+            for column in range(first, last):
+                factors[plan.targets[update]] -= factors[lower + row] * factors[upper + column]
+                update += 1
+        for column in range(first, last):
+            factors[upper + column] *= inverse
+
+
+@_inlined
+def _solve(plan: Elimination, factors: Floats, z: Floats) -> None:
+    size, pairs = np.uint64(len(plan.order)), np.uint64(len(plan.pivots))
+    for k in range(pairs):
+        z[plan.others[k]] -= factors[size + k] * z[plan.pivots[k]]
+    for k in range(size):
+        z[k] *= factors[k]
+    for back in range(pairs):
+        last = pairs - back - np.uint64(1)
+        z[plan.pivots[last]] -= factors[size + pairs + last] * z[plan.others[last]]
+
+
+@_inlined
+def _time_high(carriers: float, duty: float) -> float:
+    whole = np.floor(carriers)
+    return whole * duty + min(max(carriers - whole - (1 - duty) / 2, 0.0), duty)
+
+
+@_inlined
+def _set_inputs(sources: Sources, turns: Complexes, remaining: float, step: int, known: Floats) -> None:
+    inputs = len(sources.rails)
+    for k in range(len(sources.orders)):
+        turns[0, k] *= turns[1, k]
+    for i in range(inputs):
+        value = 0.0
+        for k in range(len(sources.orders)):
+            phasor, gap, turn = sources.phasors[i, k], sources.gaps[i, k], turns[0, k]
+            value += (phasor.real - remaining * gap.real) * turn.real - (phasor.imag - remaining * gap.imag) * turn.imag
+        rail, width = sources.rails[i], sources.carriers_per_step[i]
+        if rail > 0:  # the mean over the step, so that an edge between two steps keeps its volt-seconds
+            duty = min(max(0.5 + 0.5 * value / rail, 0.0), 1.0)
+            middle = step * width - np.floor(step * width)
+            high = _time_high(middle + width / 2, duty) - _time_high(middle - width / 2, duty)
+            value = rail * (2 * high / width - 1)
+        known[np.uint64(len(known) - inputs + i)] = value
+
+
+@_inlined
+def _switch(system: System, state: State, only_one: bool) -> bool:
+    """Turn over the valves that disagree with their voltage. One at a time is slower, but cannot go in circles."""
+    for k in range(len(state.on)):
+        state.voltages[k] = 0.0
+    _add_product(system.across, state.values, state.voltages)
+    switched = False
+    for k in range(len(state.on)):
+        voltage = state.voltages[k]
+        if voltage < 0 if state.on[k] else state.may_fire[k] and voltage > _FORWARD_PU:
+            state.on[k] = 1 - state.on[k]
+            switched = True
+            if only_one:
+                break
+    return switched
+
+
+@_inlined
+def _step(system: System, state: State) -> None:
+    values, known, lead = state.values, state.known, state.leads[0]
+    size = len(state.before)
+    for k in range(size):
+        known[k] = values[k] + (lead - 1) * (2 * values[k] - state.before[k])
+        state.before[k] = values[k]
+    state.leads[0] = 1.5
+    for tries in range(_MOST_TRIES):
+        if tries or state.leads[1] != lead:
+            _factor(system, lead, state.on, state.factors)
+            state.leads[1] = lead
+        for k in range(size):
+            values[k] = 0.0
+        _add_product(system.drive, known, values)
+        _solve(system.elimination, state.factors, values)
+        if tries == _MOST_TRIES - 1 or not _switch(system, state, tries >= _TRIES_ALL_AT_ONCE):
+            break
+        if system.abrupt:
+            state.leads[0] = 1.0
+
+
+@_kernel
+def integrate(
+    system: System, sources: Sources, state: State, first: int, cycles: Floats, remaining: Floats, out: Floats
+) -> None:
+    """Add each sample's outputs to its row of `out`, from sample number `first` on.
+
+    `cycles` and `remaining` have one value more than `out` has rows: they start at the sample before.
+    """
+    steps, size = len(system.output_starts) - 1, len(state.before)
+    values, known, outputs = state.values, state.known, system.outputs
+    for row in range(len(out)):
+        cycles_per_step = (cycles[row + 1] - cycles[row]) / steps
+        for k in range(len(sources.orders)):
+            for which in range(2):
+                turn = sources.orders[k] * (cycles_per_step if which else cycles[row])
+                angle = 2 * math.pi * (turn - np.floor(turn))
+                state.turns[which, k] = complex(math.cos(angle), math.sin(angle))
+        for step in range(steps):
+            left = remaining[row] + (remaining[row + 1] - remaining[row]) * (step + 1) / steps
+            _set_inputs(sources, state.turns, left, (first + row - 1) * steps + step + 1, known)
+            for k in range(len(state.on)):
+                since = cycles[row] + (step + 1) * cycles_per_step - sources.gate_starts[k]
+                state.may_fire[k] = state.on[k] > 0 or since - np.floor(since) < sources.gate_widths[k]
+            _step(system, state)
+            start, stop = system.output_starts[step], system.output_starts[step + 1]
+            if start < stop:
+                for k in range(size):
+                    values[size + k] = state.leads[1] * values[k] - known[k]
+                for k in range(size, len(known)):
+                    values[size + k] = known[k]
+                for entry in range(start, stop):
+                    out[row, outputs.rows[entry]] += outputs.weights[entry] * values[outputs.columns[entry]]
