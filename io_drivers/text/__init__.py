@@ -1,1 +1,1 @@
-"""Text as people and spreadsheets save it: encodings, separators and numbers. Nothing here imports NumPy."""
+"""Text as people and spreadsheets save it. Only `rows` and `scan`, for long files, import NumPy."""

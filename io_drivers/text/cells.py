@@ -13,6 +13,11 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' \xa0\u202f\u2019]\d{3})+(?:,\d*)?", re.ASCII),
 }
 _GROUP_MARK = re.compile(r"[^\d+-]")
+_MISSING = re.compile(
+    r"[+-]?(?:nan(?:\(\w*\))?|inf(?:inity)?|\u221e|1[.,]#[a-z]+0*)|n/?a|<na>|null|none|missing|-+|\?+|\*+|\u2014"
+    r"|#[a-z/0\xa1]+[!?]?|[+-]?(?:over|under)(?:flow|load|range)?|",
+    re.IGNORECASE,
+)
 
 
 def separator_hint(line: str) -> str | None:
@@ -45,6 +50,11 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
             return None
         text = text.replace(",", ".")
     return float(text) if len(text) < 400 and _NUMBER.fullmatch(text) else None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or holds a mark for a sample that is lost or out of range."""
+    return _MISSING.fullmatch(cell) is not None
 
 
 def decimal_votes(cells: list[str]) -> tuple[int, int]:

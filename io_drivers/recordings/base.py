@@ -1,0 +1,200 @@
+"""What every format gives: channels that share a time base, read a block at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from harmoscope.io_drivers.recordings.clock import Clock, fit_clock
+from harmoscope.io_drivers.recordings.units import seconds_per
+from harmoscope.models.arrays import Floats, Ints
+from harmoscope.models.errors import HarmoscopeError, InputError, warn
+
+MAX_CHANNELS = 4096
+BLOCK_CELLS = 2**18
+_OVERRANGE = 9e37  # instruments write 9.9e37 for a sample out of range, and 9.91e37 for none
+_WHOLE_TIME_ROWS = 2**17
+_WINDOWS = 12
+_WINDOW_ROWS = 2**11
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What settles a file that can be read in more than one way. Each is a flag of the same name."""
+
+    rate_hz: float | None = None
+    """The sample rate, in place of the file's own timing."""
+    time_column: str | None = None
+    time_unit: str | None = None
+    """s, ms, us or ns."""
+    decimal: str | None = None
+    """'.' or ','."""
+    select: str | None = None
+    """One variable of a MAT or NPZ file, one group of a TDMS file, or the number of one run of a SPICE file."""
+
+    def __post_init__(self) -> None:
+        if self.rate_hz is not None and not 0 < self.rate_hz < math.inf:
+            raise InputError(f"the sample rate is {self.rate_hz}. Give a number of hertz above zero.")
+        if self.time_unit is not None and seconds_per(self.time_unit) is None:
+            raise InputError(f"'{self.time_unit}' is not a unit of time. Use s, ms, us or ns.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"'{self.decimal}' is not a decimal mark. Use '.' or ','.")
+
+
+class Channel(NamedTuple):
+    name: str
+    unit: str = ""
+
+
+class Block(NamedTuple):
+    """Some rows as stored. `time_s` is None where the file has no time for each row."""
+
+    time_s: Floats | None
+    values: Floats
+    done: float
+    lines: Ints | None = None
+
+
+Fetch = Callable[[int, int], tuple[Floats | None, Floats]]
+"""Gives the times and the values of the rows from one index up to another."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """How a format's rows are read. `time_windows` gives stretches of their times, if they have any."""
+
+    blocks: Callable[[], Iterator[Block]]
+    time_windows: Callable[[], list[Floats]] | None = None
+    rows: int | None = None
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Channels that share a time base, in the file's own units."""
+
+    path: str
+    format: str
+    channels: tuple[Channel, ...]
+    source: Source
+    options: ReadOptions
+    stated_rate_hz: float | None = None
+    stated_start_s: float = 0.0
+    origin_utc: datetime | None = None
+    """The moment at which the file's time is zero."""
+    named: bool = True
+    """False if the names of the channels are made up."""
+    time_unit_is_assumed: bool = False
+    times_are_exact: bool = False
+    """The file shows that its times are not rounded, however round they look."""
+    variable_step: bool = False
+    """The file does not promise one rate, so a long step is not a gap."""
+    restart_cure: str | None = None
+    """Set where time may rightly start again, to what the user can do about it."""
+
+    def __post_init__(self) -> None:
+        check_channel_count(self.path, len(self.channels))
+        if self.stated_rate_hz is not None and not 1e-9 < self.stated_rate_hz < 1e15:
+            raise InputError(
+                f"{self.path}: the file gives a rate of {self.stated_rate_hz:g} Hz. Its header is damaged."
+            )
+        if not abs(self.stated_start_s) < 1e15:
+            raise InputError(f"{self.path}: the file starts at {self.stated_start_s:g} s. Its header is damaged.")
+
+    @property
+    def sample_rate_hz(self) -> float | None:
+        """The file's one rate; None if its steps are uneven, or it has no timing."""
+        return self.clock.rate_hz if self.clock and self.clock.has_one_rate else None
+
+    @cached_property
+    def clock(self) -> Clock | None:
+        """When the rows were sampled; None if neither the file nor the options tell."""
+        own = None
+        if self.source.time_windows:
+            with reading(self.path, self.format):
+                own = fit_clock(self.source.time_windows(), self.times_are_exact, self.variable_step)
+        if own is None and self.stated_rate_hz:
+            own = Clock(self.stated_rate_hz, self.stated_start_s)
+        given_hz = self.options.rate_hz
+        if given_hz is None or (own and own.is_even and math.isclose(own.rate_hz, given_hz, rel_tol=1e-6)):
+            return own
+        if own:
+            warn(f"{self.path}: the file's own timing, at {own.rate_hz:.7g} Hz, is set aside for {given_hz:.7g} Hz.")
+        return Clock(given_hz, own.start_s if own and not self.time_unit_is_assumed else 0.0)
+
+    def blocks(self) -> Iterator[Block]:
+        """Every stored row, as float64, with NaN for a sample that is missing or out of range."""
+        blocks = self.source.blocks()
+        while True:
+            with reading(self.path, self.format):
+                block = next(blocks, None)
+                if block is None:
+                    return
+                values = np.ascontiguousarray(block.values, dtype=np.float64)
+                if not np.vdot(values, values) < _OVERRANGE**2:
+                    values = np.where(np.abs(values) < _OVERRANGE, values, np.nan)
+            if len(values):
+                yield block._replace(values=values)
+
+
+def sliced(rows: int, channels: int, fetch: Fetch, *, timed: bool) -> Source:
+    """The source of a format whose rows can be read from any index."""
+
+    def blocks() -> Iterator[Block]:
+        step = BLOCK_CELLS // max(channels, 4)
+        for start in range(0, rows, step):
+            stop = min(start + step, rows)
+            yield Block(*fetch(start, stop), stop / rows)
+
+    def times(start: int, stop: int) -> Floats:
+        step = BLOCK_CELLS // max(channels, 4)
+        parts = [np.array(fetch(at, min(at + step, stop))[0], dtype=float) for at in range(start, stop, step)]
+        return np.concatenate([np.empty(0), *parts])
+
+    def time_windows() -> list[Floats]:
+        if rows <= _WHOLE_TIME_ROWS:
+            return [times(0, rows)]
+        head = _WHOLE_TIME_ROWS // 4
+        starts = np.linspace(head, rows - _WINDOW_ROWS, _WINDOWS).astype(int).tolist()
+        return [times(0, head), *(times(start, start + _WINDOW_ROWS) for start in starts)]
+
+    return Source(blocks, time_windows if timed else None, rows)
+
+
+def numbered(count: int, stem: str = "ch") -> tuple[Channel, ...]:
+    """Names for channels that have none."""
+    return tuple(Channel(f"{stem}{number + 1}") for number in range(count))
+
+
+def check_channel_count(path: str, count: int) -> None:
+    if count < 1:
+        raise InputError(f"{path}: the file holds no channel of samples. Check that it is the right file.")
+    if count > MAX_CHANNELS:
+        raise InputError(
+            f"{path}: the file claims {count} channels, and the limit is {MAX_CHANNELS}. "
+            "Its header may be damaged. If not, save fewer channels, with one row for each sample."
+        )
+
+
+def warn_cut_short(path: str, rows: int, stated: int | None = None) -> None:
+    promise = f" of the {stated} that it should hold" if stated else ""
+    warn(f"{path}: the file is cut short. The {rows} whole samples{promise} are read.")
+
+
+@contextmanager
+def reading(path: str, format: str) -> Iterator[None]:
+    """A damaged file makes a library raise almost anything. Turn that into a message."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except HarmoscopeError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path}: this cannot be read as {format} ({type(error).__name__}: {str(error)[:200]}). "
+            "The file may be damaged: copy or export it again."
+        ) from error

@@ -1,0 +1,187 @@
+"""Recordings as a bench needs them: its signals, in volts and amperes, on one even grid."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from harmoscope.io_drivers.recordings.base import ReadOptions, Recording
+from harmoscope.io_drivers.recordings.decimate import MAX_FACTOR, decimated, low_pass
+from harmoscope.io_drivers.recordings.formats import open_parts
+from harmoscope.io_drivers.recordings.grid import Timed, interpolated
+from harmoscope.io_drivers.recordings.matching import Wanted, match, names_a_file
+from harmoscope.io_drivers.recordings.track import Track
+from harmoscope.io_drivers.recordings.variables import from_memory
+from harmoscope.models.arrays import Floats
+from harmoscope.models.errors import InputError, listing, warn
+
+__all__ = ["Feed", "Wanted", "open_feed"]
+
+_UNIX_TIMES_S = (9e8, 5e9)
+
+
+class Feed:
+    """Evenly spaced raw samples of some signals. `open_feed` makes one."""
+
+    def __init__(self, tracks: list[Track], order: list[int], names: list[str], bench_rate_hz: float | None) -> None:
+        self._tracks, self._order = tracks, order
+        self._place = listing(dict.fromkeys(track.path for track in tracks), 4)
+        self.names = tuple(names)
+        units = [unit for track in tracks for unit in track.units]
+        self.units = tuple(units[column] for column in order)
+        self._grid_hz = max(track.rate_hz for track in tracks)
+        origin_utc = tracks[0].origin_utc if all(track.origin_utc for track in tracks) else None
+        self._starts_s = [track.start_after(origin_utc) for track in tracks]
+        self._start_s = max(self._starts_s)
+        self.start_s = self._start_s
+        """The time of the first row."""
+        if origin_utc is None and _UNIX_TIMES_S[0] < self.start_s < _UNIX_TIMES_S[1]:
+            origin_utc, self.start_s = datetime.fromtimestamp(self.start_s, UTC), 0.0
+        self.start_utc = (
+            origin_utc + timedelta(seconds=self.start_s) if origin_utc and abs(self.start_s) < 1e8 else None
+        )
+        """The moment of the first row, where the files tell it."""
+        self._factor = self._decimation(bench_rate_hz)
+        self.sample_rate_hz = self._grid_hz / self._factor
+        self.noise_factor = float(np.linalg.norm(low_pass(self._factor))) if self._factor > 1 else 1.0
+        """What decimation does to the sigma of white noise."""
+        if self._factor > 1:
+            warn(
+                f"{self._place}: {self._grid_hz:.7g} Hz is over twice the {bench_rate_hz:.7g} Hz needed, so the samples "
+                f"are low-pass filtered and decimated by {self._factor}. Rows follow at {self.sample_rate_hz:.7g} Hz, "
+                f"and each meter's noise is taken as {self.noise_factor:.3g} of its sigma."
+            )
+
+    @property
+    def done(self) -> float:
+        """The share of the files that `blocks` has read."""
+        return max(track.done for track in self._tracks)
+
+    def blocks(self) -> Iterator[Floats]:
+        """C-contiguous float64 blocks of samples x names, with NaN for what is lost. Do not write to them."""
+        blocks = self._tracks[0].blocks() if len(self._tracks) == 1 else self._side_by_side()
+        if self._factor > 1:
+            blocks = decimated(blocks, self._factor)
+        in_order, empty = self._order == sorted(self._order), True
+        for block in blocks:
+            empty = False
+            yield np.ascontiguousarray(block if in_order else block[:, self._order])
+        if empty and len(self._tracks) > 1:
+            starts = listing(f"{start_s:.7g} s" for start_s in self._starts_s)
+            raise InputError(
+                f"{self._place}: these hold different channels but share no stretch of time; they start at {starts}. "
+                "Give files of the same capture. To join files end to end, give their columns the same names."
+            )
+        if empty:
+            raise InputError(f"{self._place}: there are no samples. Check that it is the right file.")
+
+    def _decimation(self, bench_rate_hz: float | None) -> int:
+        if bench_rate_hz is None or self._grid_hz <= 2 * bench_rate_hz * (1 + 1e-9):
+            return 1
+        factor = math.floor(self._grid_hz / bench_rate_hz * (1 + 1e-9))
+        if factor > MAX_FACTOR:
+            raise InputError(
+                f"{self._place}: {self._grid_hz:.7g} Hz is more than {MAX_FACTOR} times the bench's rate, the limit. "
+                "Capture at a slower time base or, if the rate is wrong, pass --rate-hz or --time-unit."
+            )
+        return factor
+
+    def _side_by_side(self) -> Iterator[Floats]:
+        streams = [self._aligned(track, start_s) for track, start_s in zip(self._tracks, self._starts_s, strict=True)]
+        held = [next(stream, None) for stream in streams]
+        rows = 0
+        while len(parts := [block for block in held if block is not None]) == len(streams):
+            count = min(map(len, parts))
+            rows += count
+            yield np.hstack([block[:count] for block in parts])
+            held = [b[count:] if len(b) > count else next(s, None) for b, s in zip(parts, streams, strict=True)]
+        slack = 2 * self._grid_hz / min(track.rate_hz for track in self._tracks)
+        early = (self._start_s - min(self._starts_s)) * self._grid_hz
+        if rows and max(early, *map(len, parts), 0) > slack:
+            warn(
+                f"{self._place}: the channels do not cover the same time. Only what they share is used: "
+                f"{rows / self._grid_hz:.6g} s from {self.start_s:.7g} s."
+            )
+
+    def _aligned(self, track: Track, start_s: float) -> Iterator[Floats]:
+        """A track's rows on the common grid."""
+        early = (self._start_s - start_s) * self._grid_hz
+        same_rate = math.isclose(track.rate_hz, self._grid_hz, rel_tol=1e-8)
+        if same_rate and abs(early - round(early)) < max(0.02, track.start_doubt_s * self._grid_hz):
+            return track.blocks(skip=round(early))
+        if not same_rate:
+            warn(
+                f"{track.path}: samples at {track.rate_hz:.7g} Hz are interpolated to the others' {self._grid_hz:.7g} Hz."
+            )
+        return interpolated(_counted(track.blocks(), -early, self._grid_hz / track.rate_hz))
+
+
+def _counted(blocks: Iterable[Floats], first: float, step: float) -> Iterator[Timed]:
+    rows = 0
+    for block in blocks:
+        yield first + step * np.arange(rows, rows + len(block)), block
+        rows += len(block)
+
+
+def open_feed(
+    paths: Any,
+    wanted: Sequence[Wanted] | None = None,
+    *,
+    options: ReadOptions = ReadOptions(),  # noqa: B008
+    column_map: Mapping[str, str] | None = None,
+    bench_rate_hz: float | None = None,
+) -> Feed:
+    """Open a file, a list of files, an array of samples x signals, or a mapping of names to columns.
+
+    Files with different channels lie side by side, and files with the same ones end to end. `wanted` picks and names
+    the columns; None takes them all. Above twice `bench_rate_hz` the samples are decimated. That is also the rate of
+    an array, unless `options` gives one.
+    """
+    column_map = column_map or {}
+    recordings = _open_all(paths, options, bench_rate_hz)
+    asked = [*map(str, column_map.values()), *(w.channel for w in wanted or () if isinstance(w.channel, str))]
+    groups: dict[object, list[Recording]] = {}
+    for recording in recordings:
+        names = sorted(channel.name.casefold() for channel in recording.channels)
+        apart = any(name.casefold() not in names and names_a_file(name, recording) for name in asked)
+        groups.setdefault(id(recording) if apart else tuple(names), []).append(recording)
+    files = list(groups.values())
+    columns = match([group[0] for group in files], wanted, column_map, len(files) < len(recordings))
+    stored = sorted(columns.values())
+    tracks = []
+    for number, group in enumerate(files):
+        if indices := [column.index for column in stored if column.track == number]:
+            tracks.append(Track(group, indices, bench_rate_hz))
+        elif not any(files[column.track][0].path == group[0].path for column in stored):
+            warn(f"{group[0].path}: none of its columns is used. See --map.")
+    position = {column: index for index, column in enumerate(stored)}
+    feed = Feed(tracks, [position[column] for column in columns.values()], list(columns), bench_rate_hz)
+    for signal, unit in zip(feed.names, feed.units, strict=True):
+        if wanted and unit == "A" and signal.startswith(("v_", "e_")):
+            warn(f"{columns[signal].file}: {signal} is a voltage, but its column {columns[signal].name} is in amperes.")
+    return feed
+
+
+def _open_all(paths: Any, options: ReadOptions, bench_rate_hz: float | None) -> list[Recording]:
+    if isinstance(paths, str | os.PathLike):
+        paths = [paths]
+    if not isinstance(paths, list | tuple) or not all(isinstance(path, str | os.PathLike) for path in paths):
+        parts = from_memory(paths, options)
+        return [part if part.clock else replace(part, stated_rate_hz=bench_rate_hz) for part in parts]
+    if not paths:
+        raise InputError("no recording was given. Name at least one file.")
+    recordings: list[Recording] = []
+    seen: dict[str, str] = {}
+    for path in paths:
+        parts = open_parts(path, options)
+        real = os.path.realpath(parts[0].path)  # a .cfg and its .dat both lead to the .cfg
+        if seen.get(real) == os.path.realpath(path):
+            raise InputError(f"{path}: this file is given twice. Give it once.")
+        if real not in seen:
+            seen[real] = os.path.realpath(path)
+            recordings += parts
+    return recordings

@@ -1,0 +1,48 @@
+"""One module a format, chosen by what the file holds and never by its name.
+
+A format's module has `NAME`, `recognises(path, head)` and `read(path, options)`, which gives one `Recording` for each
+time base in the file. It imports its library only in `read`.
+"""
+
+import importlib
+import os
+
+from harmoscope.io_drivers.outputs import PathLike
+from harmoscope.io_drivers.recordings.base import ReadOptions, Recording, reading
+from harmoscope.io_drivers.text.encoding import binary_kind, open_input
+from harmoscope.models.errors import InputError, listing
+
+# Formats with a signature come first. Delimited text, which has none, takes what is left.
+_FORMATS = ("delimited",)
+_HEAD_BYTES = 4096
+
+
+def open_parts(path: PathLike, options: ReadOptions = ReadOptions()) -> list[Recording]:  # noqa: B008
+    """What a file holds: one recording for each time base, which in most files is one."""
+    path = os.fspath(path)
+    with open_input(path) as file:
+        head = file.read(_HEAD_BYTES)
+    if not head:
+        raise InputError(f"{path}: the file is empty. Copy or export it again.")
+    names = []
+    for name in _FORMATS:
+        format = importlib.import_module(f"{__name__}.{name}")
+        names.append(format.NAME)
+        with reading(path, format.NAME):
+            if format.recognises(path, head):
+                return format.read(path, options)
+    raise InputError(
+        f"{path}: this is {binary_kind(head)}, and not a recording in a known format. "
+        f"Export it as one of: {listing(names, 20)}."
+    )
+
+
+def open_recording(path: PathLike, options: ReadOptions = ReadOptions()) -> Recording:  # noqa: B008
+    """A file whose channels share one time base."""
+    parts = open_parts(path, options)
+    if len(parts) > 1:
+        raise InputError(
+            f"{path}: the channels {listing(part.channels[0].name for part in parts)} have different time bases. "
+            "Choose among them with --select."
+        )
+    return parts[0]

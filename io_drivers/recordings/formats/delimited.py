@@ -1,0 +1,209 @@
+"""Delimited text, from a plain CSV file to the exports of scopes, loggers and spreadsheets."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from harmoscope.io_drivers.recordings.base import Channel, ReadOptions, Recording
+from harmoscope.io_drivers.recordings.formats._headings import Headings, read_headings
+from harmoscope.io_drivers.recordings.formats._layout import Kind, Layout, find_layout
+from harmoscope.io_drivers.recordings.formats._text import text_source
+from harmoscope.io_drivers.recordings.units import is_counter_name, is_time_name, seconds_per, split_heading, tidy_unit
+from harmoscope.io_drivers.recordings.variables import looks_like_time
+from harmoscope.io_drivers.text.cells import parse_number
+from harmoscope.io_drivers.text.encoding import binary_kind
+from harmoscope.io_drivers.text.lines import TextFile
+from harmoscope.io_drivers.text.rows import RowFormat, TextRows
+from harmoscope.io_drivers.text.stamps import parse_stamp
+from harmoscope.models.arrays import Floats
+from harmoscope.models.errors import InputError, listing, warn
+
+NAME = "delimited text"
+_NOT_A_CHANNEL = re.compile(r"start|increment|comments?|notes?|remarks?|.*=.*", re.IGNORECASE)
+_UNIX_UNITS = {12: "ms", 15: "us", 18: "ns"}  # by the power of ten of a present-day count
+
+
+def recognises(path: str, head: bytes) -> bool:
+    return binary_kind(head) is None
+
+
+def read(path: str, options: ReadOptions) -> list[Recording]:
+    file = TextFile.open(path)
+    layout = find_layout(path, file.head(), options.decimal)
+    table = _Table(file, layout, read_headings(layout), options)
+    times = table.time_columns()
+    counters = [column for column in table.numeric if column not in times and table.is_counter(column)]
+    channels = [column for column in range(table.width) if column not in times + counters and table.is_channel(column)]
+    if not channels:
+        raise InputError(f"{path}: the file has a time column but no channel. Export the channels too.")
+    # A channel goes with the time column to its left, and equal time columns count as one.
+    groups: dict[int | None, list[int]] = {}
+    for column in channels:
+        own = max((time for time in times if time < column), default=times[0] if times else None)
+        same = (
+            next((time for time in times if table.texts(time) == table.texts(own)), None) if own is not None else None
+        )
+        groups.setdefault(same, []).append(column)
+    names = table.channel_names(channels)
+    return [
+        table.recording(time, counters, {column: names[column] for column in group}) for time, group in groups.items()
+    ]
+
+
+class _Table:
+    def __init__(self, file: TextFile, layout: Layout, headings: Headings, options: ReadOptions) -> None:
+        self.file, self.layout, self.headings, self.options = file, layout, headings, options
+        self.width = len(layout.kinds)
+        self.numeric = [column for column, kind in enumerate(layout.kinds) if kind is Kind.NUMBER]
+        split = [split_heading(name) for name in headings.names]
+        self.stems = [stem for stem, _ in split]
+        self.units = [unit or stated for (_, unit), stated in zip(split, headings.units, strict=True)]
+        named = [at for at, name in enumerate(headings.names) if name and not _NOT_A_CHANNEL.fullmatch(name)]
+        if named and layout.separator == "," and self.numeric[-1] > named[-1] + 1:
+            raise InputError(
+                f"{file.path}, line {len(layout.header) + 1}: the rows have {self.numeric[-1] + 1} cells, but the header "
+                f"names {named[-1] + 1}. If commas are both separator and decimal mark, the numbers cannot be told "
+                "apart: export again with decimal points or semicolons. If not, name every column."
+            )
+
+    def texts(self, column: int) -> list[str]:
+        return [row[column] for row in self.layout.body if column < len(row) and row[column]]
+
+    def numbers(self, column: int) -> Floats:
+        numbers = (parse_number(text, self.layout.decimal) for text in self.texts(column))
+        return np.array([number for number in numbers if number is not None])
+
+    def is_counter(self, column: int) -> bool:
+        """Whether a column only numbers the rows."""
+        if not (is_counter_name(self.stems[column]) or self.stems[column].casefold() == "x") or self.units[column]:
+            return False
+        if not self.stems[column] and column != self.numeric[0]:
+            return False
+        steps = np.diff(self.numbers(column))
+        return len(steps) > 0 and (steps == 1).mean() > 0.9 and not self.options.time_unit
+
+    def is_channel(self, column: int) -> bool:
+        name, kind = self.headings.names[column], self.layout.kinds[column]
+        if kind is Kind.TEXT and name and re.match(r"[+-]?[\d.,]+ ?\w{1,2}$", "".join(self.texts(column)[:1])):
+            warn(f"{self.file.path}: the column {name} holds text such as '{self.texts(column)[0]}', and is left out.")
+        if kind is Kind.NUMBER:
+            return not (is_time_name(self.stems[column]) and looks_like_time(self.numbers(column)))
+        return kind is Kind.EMPTY and bool(name) and column > self.numeric[0] and not _NOT_A_CHANNEL.fullmatch(name)
+
+    def time_columns(self) -> list[int]:
+        stamps = [column for column, kind in enumerate(self.layout.kinds) if kind is Kind.STAMP]
+        if wanted := self.options.time_column:
+            for column in self.numeric + stamps:
+                if wanted.casefold() in (self.headings.names[column].casefold(), self.stems[column].casefold()):
+                    return [column]
+            raise InputError(
+                f"{self.file.path}: there is no column '{wanted}' of times. "
+                f"The columns found are {listing(filter(None, self.headings.names))}."
+            )
+        named = [column for column in self.numeric if self._is_named_as_time(column)]
+        if named or stamps:
+            first = (named or stamps)[0]
+            # Further time columns count only where each has channels of its own, as in t,v,t,i.
+            return [first] + [at for at in named[1:] if at - 1 not in named and at + 1 in self.numeric]
+        first = next((column for column in self.numeric if not self.is_counter(column)), self.numeric[-1])
+        has_rate = self.options.rate_hz or self.headings.rate_hz
+        if first == self.numeric[-1] or (self.stems[first] and has_rate) or not looks_like_time(self.numbers(first)):
+            return []
+        if self.stems[first]:
+            warn(
+                f"{self.file.path}: the column {self.stems[first]} is taken as the time. If it is not, pass --rate-hz."
+            )
+        return [first]
+
+    def _is_named_as_time(self, column: int) -> bool:
+        stem, has_unit = self.stems[column], seconds_per(self.units[column] or self.stems[column]) is not None
+        if not (has_unit or is_time_name(stem)) or self.is_counter(column):
+            return False
+        sure = len(stem) > 3 and is_time_name(stem) and not stem[-1].isdigit()  # T and X may be signals
+        if sure or (column == self.numeric[0] and (has_unit or stem == "t")):
+            return True
+        numbers = self.numbers(column)
+        return looks_like_time(numbers) or (len(numbers) < 3 and column == self.numeric[0])
+
+    def channel_names(self, columns: list[int]) -> dict[int, str]:
+        """A unit in brackets leaves the name, unless it is all that tells two columns apart."""
+        stems = Counter(self.stems[column] for column in columns)
+        names = {}
+        for number, column in enumerate(columns):
+            heading, stem = self.headings.names[column], self.stems[column]
+            bracketed = heading.endswith((")", "]", "}")) and stems[stem] == 1
+            names[column] = (stem if bracketed else heading) or f"ch{number + 1}"
+        return names
+
+    def recording(self, time: int | None, counters: list[int], names: dict[int, str]) -> Recording:
+        layout, headings, options = self.layout, self.headings, self.options
+        rate_hz = headings.rate_hz or options.rate_hz
+        counted = time is None and bool(counters) and rate_hz is not None  # row numbers show gaps too
+        clock = [time] if time is not None else counters[:1] if counted else []
+        cells = (*clock, *names)
+        format = RowFormat(
+            layout.separator,
+            layout.decimal,
+            cells,
+            tuple(headings.names[cell] or names.get(cell, "time") for cell in cells),
+            timed=bool(clock),
+            width=self._most_cells(),
+            decimal_is_stated=options.decimal is not None,
+        )
+        scale, start_s, timing = 1.0, 0.0, dict[str, Any]()
+        if counted and rate_hz:
+            scale = 1 / rate_hz
+            start_s = headings.start_s - self.numbers(clock[0])[0] * scale
+        elif time is not None and layout.kinds[time] is Kind.STAMP:
+            format, start_s, timing = self._stamped(format)
+        elif time is not None:
+            scale, timing = self._numeric_time(time)
+        return Recording(
+            self.file.path,
+            NAME,
+            tuple(Channel(name, tidy_unit(self.units[column])) for column, name in names.items()),
+            text_source(TextRows(self.file, format, len(layout.header)), scale, start_s),
+            options,
+            stated_rate_hz=headings.rate_hz,
+            stated_start_s=headings.start_s,
+            named=any(headings.names[column] for column in names),
+            **timing,
+        )
+
+    def _most_cells(self) -> int:
+        """A column of comments may hold the separator, but a row of numbers has no cell to spare."""
+        kinds = self.layout.kinds
+        last = max(column for column, kind in enumerate(kinds) if kind is not Kind.EMPTY)
+        has_comments = kinds[last] is Kind.TEXT or any(self.headings.names[last + 1 :])
+        return 2**30 if has_comments else last + 1
+
+    def _numeric_time(self, column: int) -> tuple[float, dict[str, Any]]:
+        texts, numbers = self.texts(column), self.numbers(column)
+        unix_unit = _UNIX_UNITS.get(len(str(int(numbers[0]))) - 1) if len(numbers) and 0 < numbers[0] < 1e19 else None
+        units = (self.options.time_unit, self.units[column], self.stems[column], self.headings.time_unit, unix_unit)
+        scale = next((seconds for unit in units if unit and (seconds := seconds_per(unit))), None)
+        if scale is None and (unknown := self.units[column]):
+            raise InputError(f"{self.file.path}: the time column is in '{unknown}'. Give its unit with --time-unit.")
+        # Zeros at the end show that the times are finer than their values alone would tell.
+        places = {len(found[1]) if (found := re.fullmatch(r"[+-]?\d*[.,](\d+)", text)) else 0 for text in texts}
+        padded = len(places) == 1 and 0 not in places and all(text.endswith("0") for text in texts)
+        return scale or 1.0, {"time_unit_is_assumed": scale is None, "times_are_exact": padded}
+
+    def _stamped(self, format: RowFormat) -> tuple[RowFormat, float, dict[str, Any]]:
+        kinds, row = self.layout.kinds, self.layout.body[0] + [""] * self.width
+        first = parse_stamp(row[format.cells[0]])
+        date_cell = kinds.index(Kind.DATE) if Kind.DATE in kinds and first and not first.days else None
+        if date_cell is not None:
+            first = parse_stamp(f"{row[date_cell]} {row[format.cells[0]]}")
+        if first is None:
+            raise InputError(
+                f"{self.file.path}, line {len(self.layout.header) + 1}: '{row[format.cells[0]]}' is not a date and time "
+                "like those below it. Correct it, or delete the row."
+            )
+        # With no date, files are placed by their time of day. With one that reads two ways, too.
+        origin_utc = first.utc()
+        timing = {"origin_utc": origin_utc}
+        return replace(format, first_stamp=first, date_cell=date_cell), 0.0 if origin_utc else first.seconds, timing

@@ -1,0 +1,86 @@
+"""Units, and the headings that carry them."""
+
+import re
+
+_PREFIXES = {
+    "": 1.0,
+    "k": 1e3,
+    "kilo": 1e3,
+    "m": 1e-3,
+    "milli": 1e-3,
+    "u": 1e-6,
+    "micro": 1e-6,
+    "n": 1e-9,
+    "nano": 1e-9,
+}
+_PREFIX = "(kilo|milli|micro|nano|[kmun]?)"
+_TIME = re.compile(_PREFIX + r"(?:s|secs?|seconds?|sek|sekunden?|seg|segundos?|secondes?)")
+_ELECTRIC = re.compile(_PREFIX + r"(?:(v|volts?|voltios?)|a|amps?|amp[eè]res?|amperios?)")
+_CYRILLIC = str.maketrans("\u0432\u0430\u043a\u043c\u0441\u03bc", "vakmsu")  # and the Greek mu
+_OTHER = re.compile(r"pu|p\.u\.|[km]?(?:w|va|var|hz|ohm)|%|deg|rad|rpm|nm|db[vmu]?|\xb0[cf]?|-|counts?|div")
+_BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]\s*([^()\[\]{}]{1,14}?)\s*[)\]}]")
+_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s]\s*|(?<=\d)(?=m?V$))([^\W\d_]{1,12})")
+_TIME_NAME = re.compile(
+    r"(?:(?:elapsed|relative|rel|abs|absolute|sim|simulation|sample|utc|unix|epoch|local|date|fecha)[ _./-]?)?"
+    r"(?:t|times?|tout|time[ _-]?stamps?|tiempo|tempo|temps|zeit|uhrzeit|tijd|tid|czas|hora|elapsed|epoch"
+    r"|\u0432\u0440\u0435\u043c\u044f|时间|時間|시간)(?:[ _.-]?(?:utc|vector|vec|axis|base|values?|\d{1,2}))?"
+    r"|x|x[ _-]?(?:axis|value)"
+)
+_COUNTER_NAME = re.compile(
+    r"|#|n|no\.?|nr\.?|k|id|idx|index|row|seq|sequence|unnamed: 0|muestra|(?:sample|point)s?(?:\W?\w+)?"
+)
+
+
+def _folded(unit: str) -> str:
+    return unit.strip().strip("()[]{}").strip().casefold().translate(_CYRILLIC)
+
+
+def seconds_per(unit: str) -> float | None:
+    """The length of a unit of time, or None if it is not one."""
+    found = _TIME.fullmatch(_folded(unit))
+    return _PREFIXES[found[1]] if found else None
+
+
+def in_volts_or_amperes(unit: str) -> tuple[str, float]:
+    """'V' or 'A' and the factor that leads there, or any other unit as it is."""
+    found = _ELECTRIC.fullmatch(_folded(unit))
+    return ("V" if found[2] else "A", _PREFIXES[found[1]]) if found else (unit, 1.0)
+
+
+def is_unit(text: str) -> bool:
+    return any(pattern.fullmatch(_folded(text)) for pattern in (_TIME, _ELECTRIC, _OTHER))
+
+
+def tidy_unit(unit: str) -> str:
+    """The symbol of a unit that is spelt out or bracketed: 'Volts' gives 'V'."""
+    unit = unit.strip().strip("()[]{}").strip()
+    symbol, factor = in_volts_or_amperes(unit)
+    if unit == "MV" or symbol not in ("V", "A"):
+        return unit
+    return next(prefix for prefix, value in _PREFIXES.items() if value == factor) + symbol
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """The name and the unit in 'v (kV)', 'v [kV]', 'v / kV' or 'v_kV'. Without a known unit, all is name."""
+    if len(heading) > 200:
+        return heading, ""
+    bracketed = _BRACKETED.fullmatch(heading)
+    if bracketed and is_unit(bracketed[2]) and not re.fullmatch(r"[vV]\([aAsS]\)|[iI]\([vVsS]\)", heading):
+        return bracketed[1], bracketed[2]  # but SPICE's V(a) is a node's voltage
+    suffixed = _SUFFIXED.fullmatch(heading)
+    if suffixed:
+        name, unit = suffixed.groups()
+        # A bare a is a phase or a scope's channel, and a bare s may be a phase too.
+        if _ELECTRIC.fullmatch(_folded(unit)) and (len(unit) > 1 or unit == "V" or "/" in heading[-3:]):
+            return name, unit
+        if seconds_per(unit) and _TIME_NAME.fullmatch(name.casefold()):
+            return name, unit
+    return heading, ""
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME_NAME.fullmatch(name.strip().casefold()) is not None
+
+
+def is_counter_name(name: str) -> bool:
+    return _COUNTER_NAME.fullmatch(name.strip().casefold()) is not None

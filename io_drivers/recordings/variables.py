@@ -1,0 +1,209 @@
+"""Finding the time and the channels among named arrays, as MAT, NumPy and HDF5 files and Python programs hold them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from harmoscope.io_drivers.recordings.base import Channel, ReadOptions, Recording, check_channel_count, sliced
+from harmoscope.io_drivers.recordings.units import is_time_name, seconds_per, split_heading, tidy_unit
+from harmoscope.models.arrays import Floats
+from harmoscope.models.errors import InputError, listing, suggestion
+
+_RATE_NAME = re.compile(r"fs|f_s|sr|rate|(?:sampl(?:e|ing)_?)(?:rate|freq(?:uency)?)(?:_?hz)?|(?:fs|rate)_hz", re.I)
+_STEP_NAME = re.compile(r"dt|ts|tinterval|xincrement|x_?inc|sampl(?:e|ing)_?(?:time|interval|period)(?:_s)?", re.I)
+_START_NAME = re.compile(r"t0|tstart|start_s|xorigin|x_?org", re.I)
+_HEAD_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A real array of one or two dimensions. `data` need only have a `shape`, and give arrays when sliced."""
+
+    name: str
+    data: Any
+    unit: str = ""
+    labels: tuple[str, ...] = ()
+    """The names of its columns, if it has any."""
+    sample_axis: int | None = None
+    """None for the longer axis."""
+
+    @property
+    def axis(self) -> int:
+        return int(np.argmax(self.data.shape)) if self.sample_axis is None else self.sample_axis
+
+    @property
+    def rows(self) -> int:
+        return int(self.data.shape[self.axis])
+
+    @property
+    def width(self) -> int:
+        return int(self.data.shape[1 - self.axis]) if len(self.data.shape) == 2 else 1
+
+    @property
+    def leaf(self) -> str:
+        return self.name.rpartition(".")[2]
+
+    def read(self, start: int, stop: int) -> Floats:
+        """Rows x width."""
+        rows = self.data[:, start:stop].T if self.axis else self.data[start:stop]
+        return np.asarray(rows, dtype=float).reshape(stop - start, self.width)
+
+
+def is_real_array(data: Any) -> bool:
+    return data.dtype.kind in "fiu" and len(data.shape) <= 2 and 0 not in data.shape
+
+
+def looks_like_time(values: Floats) -> bool:
+    """Whether values only ever rise, at a pace that a piece of a waveform would not keep."""
+    steps = np.diff(values)
+    if len(steps) < 2 or not (steps >= 0).all() or not 0 < values[-1] - values[0] < np.inf:
+        return False
+    even = np.abs(values - np.linspace(values[0], values[-1], len(values))).max() < 0.01 * (values[-1] - values[0])
+    return bool(even or (len(steps) > 50 and np.count_nonzero(steps) > 0.9 * len(steps)))
+
+
+def from_memory(samples: Any, options: ReadOptions) -> list[Recording]:
+    """An array of samples x channels, or a mapping of names to columns, such as a data frame."""
+    try:
+        if hasattr(samples, "keys"):
+            variables = [Variable(str(name), _real(samples[name]), sample_axis=None) for name in samples]
+            return from_variables("the columns", "columns", variables, options)
+        variable = Variable("", _real(samples), sample_axis=0)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"the samples are not a path or an array of real numbers ({error}).") from error
+    if variable.data.ndim not in (1, 2):
+        raise InputError(f"the array has the shape {variable.data.shape}. It must be samples x channels.")
+    return [_recording("the array", "an array", [variable], None, {}, options)]
+
+
+def _real(samples: Any) -> Any:
+    if np.iscomplexobj(samples):
+        raise TypeError("they are complex")
+    return samples.astype(float).filled(np.nan) if np.ma.isMaskedArray(samples) else np.asarray(samples, dtype=float)
+
+
+def from_variables(path: str, format: str, variables: Sequence[Variable], options: ReadOptions) -> list[Recording]:
+    """One recording for each time base. A variable goes with the nearest time of its own length."""
+    scalars = {v.leaf: float(np.ravel(v.data[()])[0]) for v in variables if np.prod(v.data.shape) == 1}
+    arrays = [variable for variable in variables if np.prod(variable.data.shape) > 1]
+    times = [variable for variable in arrays if variable.width == 1 and _is_time(variable, options)]
+    signals = [variable for variable in arrays if not any(variable is time for time in times)]
+    if options.time_column and not times:
+        names = [variable.name for variable in arrays]
+        raise InputError(
+            f"{path}: no vector is named '{options.time_column}'. {suggestion(options.time_column, names)}"
+        )
+    if options.select:
+        names = [variable.name for variable in signals]
+        signals = [v for v in signals if f"{v.name}.".casefold().startswith(f"{options.select}.".casefold())]
+        if not signals:
+            raise InputError(f"{path}: no variable is named '{options.select}'. {suggestion(options.select, names)}")
+    if not signals:
+        found = f"only {listing(variable.name for variable in variables)}" if variables else "nothing"
+        raise InputError(
+            f"{path}: no array of samples was found, {found}. Save the samples as real vectors or a matrix."
+        )
+    check_channel_count(path, len(signals))
+    groups: dict[tuple[int, int], list[Variable]] = {}
+    for variable in signals:
+        fitting = [index for index, time in enumerate(times) if time.rows in variable.data.shape]
+        nearest = max(fitting, key=lambda index: _kinship(times[index].name, variable.name), default=-1)
+        if nearest >= 0 and variable.rows != times[nearest].rows:
+            variable = replace(variable, sample_axis=variable.data.shape.index(times[nearest].rows))
+        groups.setdefault((nearest, variable.rows), []).append(variable)
+    # Short arrays beside the samples are settings, such as gains or filter taps.
+    longest = max(rows for _, rows in groups)
+    any_timed = any(time >= 0 and rows == longest for time, rows in groups)
+    kept = {
+        (time, rows): group
+        for (time, rows), group in groups.items()
+        if time >= 0 or rows == longest or (not any_timed and rows > max(longest / 100, 64))
+    }
+    alone = sum(map(len, kept.values())) == 1
+    return [
+        _recording(path, format, group, times[time] if time >= 0 else None, scalars, options, alone)
+        for (time, _), group in kept.items()
+    ]
+
+
+def _is_time(variable: Variable, options: ReadOptions) -> bool:
+    if options.time_column:
+        return options.time_column.casefold() in (variable.name.casefold(), variable.leaf.casefold())
+    name = split_heading(variable.leaf)[0]
+    if not is_time_name(name):
+        return False
+    head = variable.read(0, min(variable.rows, _HEAD_ROWS))[:, 0]
+    return name.casefold().startswith("time") or len(head) < 3 or looks_like_time(head)  # x and T may be signals
+
+
+def _kinship(first: str, second: str) -> tuple[int, bool, int]:
+    """Prefer the time in the same structure, and t2 for v2."""
+    parents, others = first.split(".")[:-1], second.split(".")
+    shared = next((n for n, (a, b) in enumerate(zip(parents, others, strict=False)) if a != b), len(parents))
+    return shared, first[-1:] == second[-1:], -len(parents)
+
+
+def _recording(
+    path: str,
+    format: str,
+    group: list[Variable],
+    time: Variable | None,
+    scalars: Mapping[str, float],
+    options: ReadOptions,
+    alone: bool = True,
+) -> Recording:
+    rows = group[0].rows
+    check_channel_count(path, sum(variable.width for variable in group))
+    rate_hz = _scalar(scalars, _RATE_NAME)
+    if rate_hz is None and (step_s := _scalar(scalars, _STEP_NAME)):
+        rate_hz = float(f"{1 / step_s:.12g}")
+    # OPAL-RT's OpWriteFile and Simulink's To File put the time first in a matrix.
+    leading = [
+        time is None and bool(v.name) and v.width > 1 and looks_like_time(v.read(0, min(rows, _HEAD_ROWS))[:, 0])
+        for v in group
+    ]
+    unit = options.time_unit or (time and (time.unit or split_heading(time.leaf)[1])) or ""
+    clock = time or next((variable for variable, leads in zip(group, leading, strict=True) if leads), None)
+    channels: list[Channel] = []
+    for variable, leads in zip(group, leading, strict=True):
+        channels += _channels(variable, leads, alone)
+
+    def fetch(start: int, stop: int) -> tuple[Floats | None, Floats]:
+        parts = [variable.read(start, stop) for variable in group]
+        time_s = None
+        if clock:
+            time_s = (time.read(start, stop) if time else parts[leading.index(True)])[:, 0] * (seconds_per(unit) or 1.0)
+        parts = [part[:, int(leads) :] for part, leads in zip(parts, leading, strict=True)]
+        return time_s, parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    return Recording(
+        path,
+        format,
+        tuple(channels),
+        sliced(rows, len(channels), fetch, timed=clock is not None),
+        options,
+        stated_rate_hz=rate_hz if rate_hz and 1e-9 < rate_hz < 1e15 else None,
+        stated_start_s=_scalar(scalars, _START_NAME) or 0.0,
+        named=not (alone and channels[0].name == "ch1"),
+        time_unit_is_assumed=clock is not None and not seconds_per(unit),
+    )
+
+
+def _scalar(scalars: Mapping[str, float], pattern: re.Pattern[str]) -> float | None:
+    return next((value for name, value in scalars.items() if pattern.fullmatch(name) and np.isfinite(value)), None)
+
+
+def _channels(variable: Variable, leads: bool, alone: bool) -> list[Channel]:
+    count = variable.width - leads
+    if len(variable.labels) in (count, variable.width):
+        names = list(variable.labels[-count:])
+    elif variable.width == 1 and variable.name and variable.name != "arr_0":
+        names = [variable.name]
+    else:
+        names = [f"{'ch' if alone else variable.name + '_'}{number + 1}" for number in range(count)]
+    return [Channel(name, tidy_unit(variable.unit or split_heading(name)[1])) for name in names]

@@ -1,0 +1,254 @@
+"""Long tables of numbers, a block at a time.
+
+`_Parser.row` says what a line means. In all but small files a kernel reads the regular lines first.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from harmoscope.io_drivers.text.cells import is_missing, parse_number, split_cells
+from harmoscope.io_drivers.text.lines import CHUNK_BYTES, TextFile
+from harmoscope.io_drivers.text.stamps import Stamp, parse_stamp
+from harmoscope.models.arrays import Floats, Ints
+from harmoscope.models.errors import InputError, warn
+
+SMALL_BYTES = 2**19  # below this, Python has finished before Numba has loaded
+_BLOCK_CELLS = 2**18
+_WINDOWS = 12
+_WINDOW_BYTES = 2**16
+_SHAPE = re.compile(r"[^.,]*[.,](\d*)(?:[eE][+-]?(\d*))?")
+
+
+@dataclass(frozen=True)
+class RowFormat:
+    """Which cells of a line to read. If `timed`, the first of `cells` holds the time."""
+
+    separator: str
+    decimal: str
+    cells: tuple[int, ...]
+    names: tuple[str, ...]
+    timed: bool = False
+    width: int = 2**30
+    """Cells from this one on must be empty."""
+    first_stamp: Stamp | None = None
+    """Set if the time is a date stamp, which is then read as seconds after this one."""
+    date_cell: int | None = None
+    decimal_is_stated: bool = False
+    ignored: re.Pattern[str] | None = None
+    """Lines to pass over without a warning."""
+
+
+class Rows(NamedTuple):
+    table: Floats
+    lines: Ints
+    done: float
+
+
+@dataclass(frozen=True)
+class TextRows:
+    """The rows of a text file after its first `header_lines`. Messages number its first line `first_line`."""
+
+    file: TextFile
+    format: RowFormat
+    header_lines: int = 0
+    first_line: int = 1
+
+    def blocks(self) -> Iterator[Rows]:
+        return iter(self._small_blocks) if self.file.size <= SMALL_BYTES else self._read()
+
+    def time_windows(self) -> list[Floats]:
+        """Stretches of the time column from the start to the end, found without reading all of a long file."""
+        if self.file.size <= 4 * CHUNK_BYTES:
+            return [np.concatenate([np.empty(0), *(rows.table[:, 0].copy() for rows in self.blocks())])]
+        head = next(self._read(), None)
+        windows = [head.table[:, 0].copy()] if head else []
+        window_bytes = min(max(_WINDOW_BYTES, 64 * 24 * len(self.format.cells)), CHUNK_BYTES // 4)
+        for offset in np.linspace(CHUNK_BYTES, self.file.size - window_bytes + 4, _WINDOWS).astype(int).tolist():
+            chunk, _ = next(self.file.chunks(offset, window_bytes), (b"", 1.0))
+            whole = chunk[chunk.find(b"\n") + 1 : chunk.rfind(b"\n") + 1]
+            parsed = _Parser(self.file, self.format, quiet=True).chunk(whole, 0)
+            windows += [table[:, 0].copy() for table, _ in parsed]
+        return windows
+
+    @cached_property
+    def _small_blocks(self) -> list[Rows]:
+        return list(self._read())
+
+    def _read(self) -> Iterator[Rows]:
+        parser = _Parser(self.file, self.format)
+        line, to_skip = self.first_line + self.header_lines, self.header_lines
+        for chunk, done in self.file.chunks():
+            if to_skip:
+                parts = chunk.split(b"\n", to_skip)
+                to_skip -= len(parts) - 1
+                chunk = b"" if to_skip else parts[-1]
+            if chunk and not chunk.endswith(b"\n"):
+                chunk = self._with_last_line_settled(chunk)
+            for table, lines in parser.chunk(chunk, line):
+                yield Rows(table, lines, done)
+            line = parser.next_line
+
+    def _with_last_line_settled(self, chunk: bytes) -> bytes:
+        """A last line with no newline is kept, unless it is less complete than the lines before it."""
+        *before, last = (split_cells(self.file.decode(x), self.format.separator) for x in chunk.rsplit(b"\n", 21)[-21:])
+        before = [cells for cells in before if any(cells)]
+        end = max(self.format.cells)
+        if before and any(last) and all(len(cells) > end and cells[end] for cells in before):
+            cut = len(last) <= end or (len(last) == end + 1 and _looks_cut(last[end], [row[end] for row in before]))
+            if cut and any(character.isdigit() or character == "-" for character in "".join(last)[:2] or "0"):
+                warn(f"{self.file.path}: the file ends in the middle of a row, which is left out.")
+                return chunk[: chunk.rfind(b"\n") + 1]
+        return chunk + b"\n"
+
+
+def _looks_cut(cell: str, others: list[str]) -> bool:
+    def shape(text: str) -> tuple[int, int]:
+        parts = _SHAPE.fullmatch(text)
+        return (len(parts[1]), len(parts[2] or "")) if parts else (-1, 0)
+
+    if not cell or cell[-1] in "+-eE.,":
+        return not cell or not is_missing(cell) or cell == "-"
+    usual = {shape(other) for other in others}
+    return len(others) > 9 and len(usual) == 1 and not is_missing(cell) and shape(cell) < usual.pop()
+
+
+class _Parser:
+    """One pass over a file. A `quiet` one passes over what it cannot read."""
+
+    def __init__(self, file: TextFile, format: RowFormat, quiet: bool = False) -> None:
+        self.file, self.format, self.quiet = file, format, quiet
+        self.next_line = 0
+        self.has_warned = quiet
+        self.slots = np.full(max(format.cells) + 1, -1)
+        self.slots[list(format.cells)] = range(len(format.cells))
+
+    def chunk(self, chunk: bytes, line: int) -> Iterator[tuple[Floats, Ints]]:
+        """Tables of the rows in some whole lines, with their line numbers."""
+        self.next_line = line
+        start = 0
+        while start < len(chunk):
+            table = np.empty((_BLOCK_CELLS // len(self.format.cells) + 1, len(self.format.cells)))
+            places = np.empty((len(table), 3), np.int64)
+            count, start = self._scan(chunk, start, table, places)
+            table, places = table[:count], places[:count]
+            if self.format.first_stamp:
+                self._add_dates(chunk, table, places)
+            kept = np.ones(count, bool)
+            for index in np.flatnonzero(places[:, 2]).tolist():
+                row = self._row_at(chunk, places[index])
+                if row is None:
+                    kept[index] = False
+                else:
+                    table[index] = row
+            if not kept.all():
+                table, places = table[kept], places[kept]
+            if len(table):
+                yield table, places[:, 0]
+
+    def _scan(self, chunk: bytes, start: int, table: Floats, places: Ints) -> tuple[int, int]:
+        data, form = np.frombuffer(chunk, np.uint8), self.format
+        if self.file.size <= SMALL_BYTES or not form.separator.isascii():
+            ends = start + 1 + np.flatnonzero(data[start:] == ord("\n"))[: len(table)]
+            count = len(ends)
+            places[:count] = np.c_[self.next_line + np.arange(count), np.r_[start, ends[:-1]], np.ones(count, int)]
+            self.next_line += count
+            return count, int(ends[-1])
+        from harmoscope.io_drivers.text.scan import scan_rows
+
+        stamp_cell = form.cells[0] if form.first_stamp else -1
+        marks = ord(form.separator), ord(form.decimal)
+        count, start, self.next_line = scan_rows(
+            data, start, self.next_line, *marks, self.slots, form.width, stamp_cell, int(form.timed), table, places
+        )
+        return count, start
+
+    def _add_dates(self, chunk: bytes, table: Floats, places: Ints) -> None:
+        """The kernel reads only the time of day. Where the date or the zone changes, it is of no use."""
+        regular = np.flatnonzero(places[:, 2] == 0)
+        if len(regular):
+            first, last = (self._row_at(chunk, places[index]) for index in regular[[0, -1]])
+            if first and last:
+                table[regular, 0] += first[0] - table[regular[0], 0]
+            if not (first and last and abs(table[regular[-1], 0] - last[0]) < 1e-6):
+                places[:, 2] = 1
+
+    def _row_at(self, chunk: bytes, place: Ints) -> list[float] | None:
+        line, start, _ = place.tolist()
+        try:
+            return self.row(self.file.decode(chunk[start : chunk.index(b"\n", start)]), line)
+        except InputError:
+            if self.quiet:
+                return None
+            raise
+
+    def row(self, text: str, line: int) -> list[float] | None:
+        """The numbers in a line, with NaN for a missing one; None if the line holds no sample."""
+        form = self.format
+        cells = split_cells(text, form.separator)
+        cells += [""] * (len(self.slots) - len(cells))
+        texts = [cells[cell] for cell in form.cells]
+        if not any(texts[form.timed :]):
+            return None
+        numbers = [self._time(cells, line)] if form.timed else []
+        numbers += [self._number(cell, line) for cell in texts[form.timed :]]
+        is_text = numbers[0] is None if form.timed else all(n is None or math.isnan(n) for n in numbers)
+        if None in numbers and is_text:
+            self._pass_over(text, texts, line)
+            return None
+        if any(cells[form.width :]) and not cells[form.width].startswith("#"):
+            raise InputError(
+                f"{self.file.path}, line {line}: {len(cells)} cells, where the other rows have {form.width}. "
+                "Mend or delete the row; a decimal comma between commas, or two rows run together, looks like this."
+            )
+        if None in numbers:
+            slot = numbers.index(None)
+            raise InputError(
+                f"{self.file.path}, line {line}, column '{form.names[slot]}': '{texts[slot][:40]}' is not a number. "
+                "Correct it, or leave the cell empty to mark the sample as lost."
+            )
+        return numbers  # type: ignore[return-value]
+
+    def _time(self, cells: list[str], line: int) -> float | None:
+        form = self.format
+        text = cells[form.cells[0]]
+        if form.first_stamp is None:
+            return None if is_missing(text) else self._number(text, line)
+        if form.date_cell is not None and form.date_cell < len(cells):
+            text = f"{cells[form.date_cell]} {text}"
+        stamp = parse_stamp(text)
+        return stamp.seconds_after(form.first_stamp) if stamp else None
+
+    def _number(self, cell: str, line: int) -> float | None:
+        decimal = self.format.decimal
+        other = "," if decimal == "." else "."
+        if other not in cell and "_" not in cell:
+            try:
+                return float(cell.replace(",", "."))
+            except ValueError:
+                pass
+        if is_missing(cell):
+            return math.nan
+        value, other_value = parse_number(cell, decimal), parse_number(cell, other)
+        if self.format.decimal_is_stated or other_value is None or value == other_value:
+            return value
+        if value is None:
+            return other_value
+        raise InputError(
+            f"{self.file.path}, line {line}: '{cell}' may be {value:g} or {other_value:g}. "
+            f"Correct it, or pass --decimal '{decimal}' if '{other}' separates thousands."
+        )
+
+    def _pass_over(self, text: str, texts: list[str], line: int) -> None:
+        form = self.format
+        expected = text.lstrip().startswith("#") or tuple(texts) == form.names
+        if not (self.has_warned or expected or (form.ignored and form.ignored.match(text))):
+            self.has_warned = True
+            warn(
+                f"{self.file.path}, line {line}: '{text.strip()[:60]}' is not a row of samples. Such rows are left out."
+            )
