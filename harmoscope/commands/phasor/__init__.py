@@ -1,0 +1,1 @@
+"""Steady-state estimation from SCADA and PMU readings."""

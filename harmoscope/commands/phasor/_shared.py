@@ -1,0 +1,49 @@
+"""Arguments and output that the phasor commands have in common."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from harmoscope.commands import name_list
+from harmoscope.io_drivers.outputs import new_file
+from harmoscope.models.errors import InputError
+
+_INPUTS = ("network", "measurements", "meters")
+
+
+def add_network(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("network", metavar="NETWORK", help="a MATPOWER .m file, or the example ieee14")
+
+
+def add_measurements(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
+    about = "a table of id, kind, bus, to_bus, branch, value and sigma, or the example ieee14_scada"
+    parser.add_argument("measurements", metavar="MEASUREMENTS.csv", nargs="?" if optional else None, help=about)
+    parser.add_argument(
+        "--zero-injections",
+        metavar="BUSES",
+        nargs="?",
+        type=name_list,
+        const=True,
+        default=False,
+        help="hold the injection at zero at these buses (7,12), or at all that have no load and no generator",
+    )
+
+
+@contextmanager
+def output_files(args: argparse.Namespace, *flags: str) -> Iterator[dict[str, TextIO]]:
+    """Open the files that these flags name, before the work. They take their names only if it all succeeds."""
+    paths = {flag: path for flag in flags if (path := getattr(args, flag)) is not None}
+    if len({Path(path).resolve() for path in paths.values()}) < len(paths):
+        raise InputError(f"--{' and --'.join(paths)} must each name a file of its own.")
+    inputs = [source for name in _INPUTS if (source := getattr(args, name, None))]
+    with ExitStack() as stack:
+        scratch = {flag: stack.enter_context(new_file(paths[flag], force=args.force, inputs=inputs)) for flag in paths}
+        yield {
+            flag: stack.enter_context(path.open("w", encoding="utf-8", newline="")) for flag, path in scratch.items()
+        }
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 'es' if noun.endswith(('s', 'ch')) else 's'}"

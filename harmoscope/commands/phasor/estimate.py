@@ -1,0 +1,159 @@
+"""Estimate every bus voltage, with error bars, and find the bad readings."""
+
+import argparse
+from typing import TYPE_CHECKING, Any, TextIO
+
+from harmoscope.commands import Outcome, add_force, positive_float, positive_int, table
+from harmoscope.commands.phasor._shared import add_measurements, add_network, counted, output_files
+from harmoscope.models.errors import EstimationError, listing, warn
+from harmoscope.progress import progress_bar
+
+if TYPE_CHECKING:
+    from harmoscope.phasor import Estimate
+
+_TABLES = {"out": "state", "flows": "flows", "readings": "readings"}
+_OPTIONS = ("method", "bad_data", "alpha", "zero_injections", "partial", "tolerance", "max_iterations")
+_MOST_LINES = 30
+_VERDICTS = {
+    "passed": "which passes the chi-square test",
+    "high": "which is too high: a reading is still wrong, the sigmas are too small, or the network is not as modelled",
+    "low": "which is lower than noise would give: the sigmas may be too large",
+    "untestable": "so no error can be seen",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_network(parser)
+    add_measurements(parser)
+    parser.add_argument("--out", metavar="STATE.csv", help="write each bus's voltage and injection")
+    parser.add_argument("--flows", metavar="FLOWS.csv", help="write the flows at both ends of every branch")
+    parser.add_argument("--readings", metavar="READINGS.csv", help="write each reading's estimate, residual and status")
+    parser.add_argument(
+        "--method",
+        choices=("wls", "decoupled", "linear", "lav"),
+        default="wls",
+        help="weighted least squares (the default), fast decoupled, linear from PMUs alone, or least absolute value",
+    )
+    parser.add_argument(
+        "--bad-data",
+        choices=("lnr", "chi2", "hti", "correct", "compensate", "none"),
+        default="lnr",
+        help="largest normalised residual (the default), the same behind a chi-square gate, hypothesis testing, "
+        "estimate and correct, compensation, or keep every reading",
+    )
+    parser.add_argument("--alpha", type=positive_float, default=0.01, help="the chance of a false alarm (0.01)")
+    parser.add_argument("--partial", action="store_true", help="estimate the observable part, and leave the rest empty")
+    parser.add_argument("--tolerance", type=positive_float, default=1e-8, help="the last step, in pu and rad (1e-8)")
+    parser.add_argument("--max-iterations", metavar="N", type=positive_int, default=50, help="the limit on steps (50)")
+    add_force(parser)
+
+
+def execute(args: argparse.Namespace) -> Outcome:
+    with output_files(args, *_TABLES) as files:
+        from harmoscope import phasor
+
+        network, readings = phasor.load_network(args.network), phasor.load_measurements(args.measurements)
+        results = phasor.estimate_snapshots(network, readings, **{name: getattr(args, name) for name in _OPTIONS})
+        count = len(set(readings.snapshots))
+        summaries: list[dict[str, Any]] = []
+        failures: dict[str, EstimationError] = {}
+        with progress_bar("estimating") as progress:
+            for name, result in results:
+                if isinstance(result, EstimationError):
+                    failures[name] = result
+                else:
+                    _write(files, result, header=not summaries)
+                    summaries.append(({"snapshot": name} if name else {}) | result.summary())
+                    last = result
+                progress((len(summaries) + len(failures)) / count)
+        if not summaries:
+            raise _failure(failures, count, "")
+    if failures:
+        raise _failure(failures, count, " The others were written." if files else "")
+    if any(summary["gave_up"] for summary in summaries):
+        warn("so many readings seem wrong that the search stopped. Check the sigmas, the units and the network.")
+    written = f"\nWrote {listing(getattr(args, flag) for flag in files)}." if files else ""
+    if count > 1:
+        return Outcome(_totals(summaries), _snapshots_text(summaries) + written)
+    return Outcome(summaries[0], _text(last) + (written or "\n" + _state_text(last)))
+
+
+def _write(files: dict[str, TextIO], estimate: "Estimate", *, header: bool) -> None:
+    from harmoscope.phasor_se.tables import write_columns
+
+    for flag, file in files.items():
+        columns = getattr(estimate, _TABLES[flag])
+        label = {"snapshot": [estimate.snapshot] * len(columns["bus"])} if estimate.snapshot else {}
+        write_columns(file, label | columns, header=header)
+
+
+def _failure(failures: dict[str, EstimationError], count: int, note: str) -> EstimationError:
+    name, error = next(iter(failures.items()))
+    if count == 1:
+        return error
+    return EstimationError(
+        f"{len(failures)} of {count} snapshots have no estimate: {listing(failures)}.{note} In {name}: {error}"
+    )
+
+
+def _totals(summaries: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        "converged": True,
+        **{key: sum(summary[key] for summary in summaries) for key in ("iterations", "objective")},
+        "bad": list(dict.fromkeys(name for summary in summaries for name in summary["bad"])),
+        "snapshots": summaries,
+    }
+
+
+def _snapshots_text(summaries: list[dict[str, Any]]) -> str:
+    notable = [each for each in summaries if each["bad"] or each["ambiguous"] or each["chi_square"] == "high"]
+    head = f"Estimated {len(summaries)} snapshots; {len(notable) or 'none'} had bad data or too high an objective."
+    rows = [
+        [
+            each["snapshot"],
+            f"{each['objective']:.4g}",
+            each["chi_square"],
+            str(len(each["ambiguous"])),
+            listing(each["bad"], 4),
+        ]
+        for each in notable[:_MOST_LINES]
+    ]
+    more = "\nThere are more: --json lists them all." if len(notable) > _MOST_LINES else ""
+    return (
+        head + ("\n" + table(["snapshot", "objective", "chi-square", "ambiguous", "bad"], rows) if rows else "") + more
+    )
+
+
+def _text(estimate: "Estimate") -> str:
+    lines = [
+        f"Converged in {counted(estimate.iterations, 'iteration')}. The objective is {estimate.objective:.5g} for "
+        f"{counted(estimate.degrees_of_freedom, 'degree')} of freedom, {_VERDICTS[estimate.chi_square]}."
+    ]
+    if estimate.bad:
+        columns = estimate.readings
+        rows = {name: row for row, name in enumerate(columns["id"])}
+        cells = [
+            [name, *(f"{columns[key][rows[name]]:.5g}" for key in ("value", "estimate", "normalised_residual"))]
+            for name in estimate.bad[:_MOST_LINES]
+        ]
+        lines += [f"Left out {counted(len(estimate.bad), 'bad reading')}:"]
+        lines += [table(["id", "read", "estimate", "sigmas off"], cells)]
+    for group in estimate.ambiguous[:_MOST_LINES]:
+        which = f"One of {listing(group)} is wrong, but the readings cannot tell which"
+        kept = "" if set(group) & set(estimate.bad) else "; the error is still in the estimate"
+        lines += [f"{which if group[1:] else group[0] + ' seems wrong, but is critical'}{kept}."]
+    if estimate.untestable:
+        lines += [f"Untestable, being critical: {listing(estimate.untestable)}."]
+    if unseen := estimate.summary().get("unobservable_buses"):
+        lines += [f"Unobservable, so left empty: {listing(unseen)}."]
+    return "\n".join(lines)
+
+
+def _state_text(estimate: "Estimate") -> str:
+    state = estimate.state
+    names = [name for name in state if name in ("bus", "phase") or name.startswith("v")]
+    shown = zip(*(state[name][:_MOST_LINES] for name in names), strict=True)
+    rows = [
+        [f"{cell:.5f}".replace("nan", "-") if isinstance(cell, float) else str(cell) for cell in row] for row in shown
+    ]
+    return table(names, rows) + ("\nThere are more: --out writes them all." if len(state["bus"]) > _MOST_LINES else "")

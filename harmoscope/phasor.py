@@ -1,0 +1,89 @@
+"""Steady-state estimation: the voltage phasor at every bus, from SCADA and PMU readings.
+
+Wherever a function takes a network or measurements, it takes anything that `load_network` or `load_measurements` does.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from harmoscope.models.arrays import Complexes
+from harmoscope.models.errors import EstimationError
+from harmoscope.phasor_se.loading import load_measurements, load_network
+from harmoscope.phasor_se.measurements import Measurements
+from harmoscope.phasor_se.results import Estimate
+from harmoscope.phasor_se.transmission import power_flow as _power_flow
+from harmoscope.phasor_se.transmission import simulation as _simulation
+from harmoscope.phasor_se.transmission.estimator import GridEstimator
+from harmoscope.phasor_se.transmission.meters import Meters, ZeroInjections
+from harmoscope.phasor_se.transmission.observability import Observability, Structure
+
+__all__ = [
+    "Estimate",
+    "estimate",
+    "estimate_snapshots",
+    "estimator",
+    "load_measurements",
+    "load_network",
+    "observe",
+    "power_flow",
+    "simulate",
+]
+
+
+def estimator(network: Any, measurements: Any, **options: Any) -> GridEstimator:
+    """An estimator that keeps its model. Its `estimate(values, sigmas)` takes further numbers for the same meters.
+
+    method: "wls" (the default: SCADA, PMUs or both), "decoupled", "linear" (PMUs only) or "lav" (robust).
+    bad_data: "lnr" (the default), "chi2", "hti", "correct", "compensate", or "none" to keep every reading.
+    alpha: the chance that a snapshot with no gross error raises an alarm (0.01).
+    zero_injections: True for every bus that has no load and no generator in the network, or the buses' numbers.
+    partial: True to estimate what is observable, with NaN elsewhere, and not fail.
+    tolerance, max_iterations: the largest last step, in pu and radians (1e-8), and the limit on steps (50).
+    """
+    return GridEstimator(load_network(network), load_measurements(measurements), **options)
+
+
+def estimate(network: Any, measurements: Any, **options: Any) -> Estimate:
+    """Estimate one snapshot, with the options of `estimator`. Raises EstimationError if that is impossible."""
+    return estimator(network, measurements, **options).estimate()
+
+
+def estimate_snapshots(
+    network: Any, measurements: Any, **options: Any
+) -> Iterator[tuple[str, Estimate | EstimationError]]:
+    """Yield each snapshot's name with its estimate, or with the error that prevented one."""
+    network, kept = load_network(network), None
+    for name, table in load_measurements(measurements).split().items():
+        if kept is None or not kept.measurements.same_meters(table):
+            kept = estimator(network, table, **options)
+        result: Estimate | EstimationError
+        try:
+            result = kept.estimate_table(table)
+        except EstimationError as error:
+            result = error
+        yield name, result
+
+
+def _meters(measurements: Any) -> Measurements:
+    """Where the meters are: in a table of several snapshots, those of the first."""
+    return next(iter(load_measurements(measurements).split().values()))
+
+
+def observe(network: Any, measurements: Any, *, zero_injections: ZeroInjections = False) -> Observability:
+    """Islands, critical readings and critical sets. Only where the meters are counts, not what they read."""
+    return Structure(Meters(load_network(network), _meters(measurements), zero_injections)).report()
+
+
+def power_flow(network: Any, load_scale: float = 1.0) -> Complexes:
+    """Each bus's voltage in pu, in the order of the bus table, with loads and generation times `load_scale`."""
+    return _power_flow.power_flow(load_network(network), load_scale)
+
+
+def simulate(network: Any, meters: Any = None, **options: Any) -> _simulation.Simulation:
+    """Readings of a power flow, by the meters of a table or else by full SCADA.
+
+    pmus: buses that get a PMU as well. load_scales: one snapshot for each. noise: in sigmas (1). seed: of the noise.
+    gross_errors, gross_sigmas: how many readings of each snapshot are wrong (0), and by how many sigmas (20).
+    The result has `measurements`, the true `voltages_pu` (snapshots, buses) and each snapshot's `bad` ids.
+    """
+    return _simulation.simulate(load_network(network), None if meters is None else _meters(meters), **options)

@@ -1,0 +1,1 @@
+"""A network and simulated readings that can be used by name."""

@@ -1,0 +1,57 @@
+"""Networks and readings from whatever a user holds: a path, an example's name, or an object."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from harmoscope.io_drivers.outputs import PathLike
+from harmoscope.models.errors import InputError, listing
+from harmoscope.phasor_se.measurements import Measurements, from_records, read_measurements
+from harmoscope.phasor_se.transmission.matpower import read_matpower
+from harmoscope.phasor_se.transmission.network import Network
+from harmoscope.phasor_se.transmission.pandapower_nets import (
+    is_pandapower,
+    measurements_from_pandapower,
+    network_from_pandapower,
+)
+
+_EXAMPLES = Path(__file__).with_name("examples")
+
+
+def _located(source: PathLike, suffix: str) -> PathLike:
+    """A file of the user's own comes before an example of the same name."""
+    name = os.fspath(source)
+    if os.path.isfile(name) or not name.isidentifier():
+        return source
+    examples = {path.stem: path for path in sorted(_EXAMPLES.glob(f"*{suffix}"))}
+    if name not in examples and not os.path.exists(name):
+        raise InputError(f"{name}: there is no such file. Give a {suffix} file, or the example {listing(examples)}.")
+    return examples.get(name, source)
+
+
+def load_network(source: Any) -> Network:
+    """A network from a MATPOWER file, the name of an example ("ieee14"), or a pandapower net."""
+    if isinstance(source, Network):
+        return source
+    if is_pandapower(source):
+        return network_from_pandapower(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a {type(source).__name__} is not a network. Give a MATPOWER file or a pandapower net.")
+    return read_matpower(_located(source, ".m"))
+
+
+def load_measurements(source: Any) -> Measurements:
+    """Readings from a CSV file, an example's name ("ieee14_scada"), a data frame, dictionaries or a pandapower net."""
+    if isinstance(source, Measurements):
+        return source
+    if is_pandapower(source):
+        return measurements_from_pandapower(source)
+    if isinstance(source, str | os.PathLike):
+        return read_measurements(_located(source, ".csv"))
+    if hasattr(source, "to_dict"):
+        return from_records(source.to_dict("records"))
+    if isinstance(source, dict):
+        return from_records(dict(zip(source, cells, strict=True)) for cells in zip(*source.values(), strict=True))
+    if isinstance(source, list | tuple) and all(isinstance(record, dict) for record in source):
+        return from_records(source)
+    raise InputError(f"a {type(source).__name__} is no table of readings. Give a CSV file, or one dictionary a row.")

@@ -1,0 +1,1 @@
+"""Balanced transmission grids: the network, its meters, and the estimators and studies on them."""

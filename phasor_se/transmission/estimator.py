@@ -1,0 +1,162 @@
+"""The estimator of a balanced network. It keeps what depends only on the network and on where the meters are."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from harmoscope.models.arrays import Bools, Floats
+from harmoscope.models.errors import EstimationError, InputError, listing, suggestion, warn
+from harmoscope.phasor_se.bad_data import BAD_DATA_METHODS, Cleaned, clean, likely_culprits
+from harmoscope.phasor_se.measurements import Measurements, check_numbers
+from harmoscope.phasor_se.residuals import residual_limit
+from harmoscope.phasor_se.robust import solve_lav
+from harmoscope.phasor_se.transmission.decoupled import Decoupled
+from harmoscope.phasor_se.transmission.meters import Meters, ZeroInjections
+from harmoscope.phasor_se.transmission.network import Network
+from harmoscope.phasor_se.transmission.observability import Scope, Structure
+from harmoscope.phasor_se.transmission.results import GridEstimate
+from harmoscope.phasor_se.wls import Problem, Solution, Solver, linearise, solve
+
+METHODS = ("wls", "decoupled", "linear", "lav")
+_LAV_VARIANCE = np.pi / 2  # against least squares, for Gaussian errors and many readings
+
+
+def check_choice(what: str, choice: str, choices: tuple[str, ...]) -> None:
+    if choice not in choices:
+        raise InputError(f"'{choice}' is not a {what}. {suggestion(str(choice), choices)}")
+
+
+class GridEstimator:
+    """Estimates any number of snapshots from one set of meters. `harmoscope.phasor.estimator` lists the options."""
+
+    def __init__(
+        self,
+        network: Network,
+        measurements: Measurements,
+        *,
+        method: str = "wls",
+        bad_data: str = "lnr",
+        alpha: float = 0.01,
+        zero_injections: ZeroInjections = False,
+        partial: bool = False,
+        tolerance: float = 1e-8,
+        max_iterations: int = 50,
+    ) -> None:
+        check_choice("method", method, METHODS)
+        check_choice("way to find bad data", bad_data, BAD_DATA_METHODS)
+        if not 0 < alpha < 1:
+            raise InputError(f"alpha is {alpha:g}, but it is a probability. Give one between 0 and 1, such as 0.01.")
+        if not (tolerance > 0 and max_iterations >= 1):
+            raise InputError("the tolerance and the limit on iterations must be above zero.")
+        if not len(measurements):
+            raise InputError(f"{measurements.source}: the table has no readings. Add one row for each.")
+        self.method, self.bad_data, self.alpha, self.partial = method, bad_data, alpha, partial
+        self.measurements, self.tolerance, self.max_iterations = measurements, tolerance, max_iterations
+        self.meters = meters = Meters(network, measurements, zero_injections, linear=method == "linear")
+        self.structure = Structure(meters)
+        self._solver: Solver = Decoupled(meters) if method == "decoupled" else solve
+        self._scope: tuple[bytes, Scope] | None = None
+        if method == "linear" and (others := meters.ids(~np.isin(np.arange(len(meters.read)), meters.pairs))):
+            warn(
+                f"{measurements.source}: the linear method takes whole phasors only, and leaves out {listing(others)}."
+            )
+        if "ia" in measurements.kinds and "va" not in measurements.kinds:
+            warn(
+                f"{measurements.source}: no voltage angle is read, so the currents' angles are taken to be on the "
+                "scale of the reference bus's angle in the network. If they are on a PMU's clock, add its va."
+            )
+
+    def estimate(self, values: ArrayLike | None = None, sigmas: ArrayLike | None = None) -> GridEstimate:
+        """Estimate from the table's own numbers, or from others in its order and units. NaN is a lost reading."""
+        table = self.measurements
+        if values is not None:
+            table = replace(table, values=np.array(values, float))
+        if sigmas is not None:
+            table = replace(table, sigmas=np.array(sigmas, float))
+        return self.estimate_table(table)
+
+    def estimate_table(self, table: Measurements) -> GridEstimate:
+        """Estimate from another table of the same meters."""
+        problem, scope = self.problem(table)
+        with np.errstate(all="ignore"):  # a wild reading may overflow, and is then reported as what it is
+            if self.method == "lav":
+                cleaned = self._least_absolute(problem)
+            else:
+                cleaned = clean(problem, self.bad_data, self.alpha, self._solver, self.structure.critical)
+            if not cleaned.solution.converged or cleaned.solution.singular:
+                raise self._failure(cleaned.solution)
+        inflation = _LAV_VARIANCE if self.method == "lav" else 1.0
+        return GridEstimate(self.meters, table, scope, cleaned, self.method, self.alpha, inflation)
+
+    def problem(self, table: Measurements) -> tuple[Problem, Scope]:
+        meters = self.meters
+        check_numbers(table, table.values, table.sigmas)
+        values, sigmas, used = meters.convert(table.values, table.sigmas)
+        if self._scope is None or self._scope[0] != used.tobytes():
+            self._scope = used.tobytes(), self.structure.scope(used, partial=self.partial)
+        scope = self._scope[1]
+        problem = Problem(
+            meters.equations,
+            meters.pattern,
+            values,
+            sigmas,
+            used=scope.used,
+            exact=meters.exact,
+            start=self._start(table, scope),
+            held=scope.held,
+            late=meters.lone_current,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+        )
+        return problem, scope
+
+    def _start(self, table: Measurements, scope: Scope) -> Floats:
+        """Flat, and turned toward the PMUs, whose clock may stand at any angle to the reference bus."""
+        meters, network = self.meters, self.meters.network
+        rows = np.flatnonzero(scope.used & meters.at_voltage & meters.active)
+        if not len(rows):
+            return network.flat_state
+        buses, start = meters.terminals[rows], network.flat_state.copy()
+        turns = np.zeros(len(start), complex)
+        np.add.at(turns, network.components[buses], np.exp(1j * (np.radians(table.values[rows]) - start[buses, 0])))
+        clocked: Bools = scope.references < 0
+        start[clocked, 0] += np.angle(turns[network.components[clocked]])
+        return start
+
+    def _least_absolute(self, problem: Problem) -> Cleaned:
+        """Its large residuals are the suspects. The tests and the error bars are those of least squares."""
+        robust = solve_lav(problem)
+        readings = problem.used & ~problem.exact
+        cleaned = Cleaned(robust, residual_limit(int(readings.sum()), self.alpha), self.structure.critical)
+        steps = robust.iterations
+        if robust.converged and self.bad_data != "none":
+            sizes = np.abs(robust.residuals) / problem.sigmas * readings
+            suspects = np.argsort(-sizes)[: np.count_nonzero(sizes > cleaned.limit)].tolist()
+            # An error in a reading of high leverage misleads this estimator, so search without its advice too.
+            starts = [None, suspects] if suspects else [None]
+            searches = [clean(problem, self.bad_data, self.alpha, solve, self.structure.critical, s) for s in starts]
+            tested = min(searches, key=lambda search: search.cost)
+            if tested.solution.converged:
+                cleaned = tested
+            if cleaned.removed:
+                robust = solve_lav(cleaned.solution.problem)
+                steps += robust.iterations
+        there = replace(linearise(robust.problem, robust.state), converged=robust.converged)
+        return replace(cleaned, solution=there, iterations=steps)
+
+    def _failure(self, solution: Solution) -> EstimationError:
+        meters, problem = self.meters, solution.problem
+        if solution.singular:
+            buses = meters.network.buses[solution.gain.lost.any(axis=1)]
+            return EstimationError(
+                f"{meters.table.source}: the voltages near buses {listing(buses)} are unobservable within rounding "
+                "error. Look there for sigmas or impedances many orders smaller than the rest, or add meters."
+            )
+        culprits = listing(meters.ids(likely_culprits(problem))) or "none stands out"
+        other = "Try --method wls, which" if self.method == "decoupled" else "--method lav"
+        return EstimationError(
+            f"{meters.table.source}: the estimate does not converge in {solution.iterations} iterations. The readings "
+            f"most likely at fault: {culprits}. Check their values, signs and units (pu and degrees), and the "
+            f"branches near them. {other} copes with more."
+        )

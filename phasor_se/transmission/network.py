@@ -1,0 +1,181 @@
+"""The balanced network: buses, and branches that are pi sections behind an ideal transformer at the from end."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.linalg import spsolve
+
+from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
+from harmoscope.models.errors import InputError
+from harmoscope.phasor_se.equations import ACTIVE, REACTIVE, Equations
+
+PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
+_LARGE_SHIFT_RAD = np.radians(10)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """In per unit on `base_mva`. Arrays (branches, 2) hold the from end, then the to end.
+
+    A *terminal* is anything that has a phasor to meter: with n buses, terminal k is the voltage of bus k,
+    n + k the current injected there, and 2 n + 2 b + e the current into end e of branch b.
+    """
+
+    source: str
+    base_mva: float
+    buses: Ints  # their numbers; everywhere else a bus is its index
+    bus_types: Ints
+    bus_shunts: Complexes
+    loads: Complexes
+    generation: Complexes
+    has_source: Bools  # a generator in service, or a converter
+    stored_state: Floats  # (buses, 2): the file's angles in radians, and its magnitudes or set points
+    ends: Ints
+    series: Complexes  # admittances (branches, 2), as seen from each end
+    shunts: Complexes  # admittances (branches, 2)
+    ratios: Floats
+    shifts_rad: Floats
+    is_transformer: Bools
+    closed: Bools
+    aliases: Mapping[int, int] = field(default_factory=dict)  # further numbers of buses that switches join
+
+    def __repr__(self) -> str:
+        return f"<Network: {len(self.buses)} buses and {len(self.ends)} branches from {self.source}>"
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """Each bus's index by its number, as text."""
+        pairs = [*zip(self.buses.tolist(), range(len(self.buses)), strict=True), *self.aliases.items()]
+        return {str(number): index for number, index in pairs}
+
+    def indices(self, numbers: Iterable[int | str]) -> Ints:
+        try:
+            return np.array([self.index[str(number)] for number in numbers], int)
+        except KeyError as error:
+            raise InputError(
+                f"{self.source}: there is no bus {error.args[0]}. Use a number from its bus table."
+            ) from None
+
+    @cached_property
+    def between(self) -> dict[tuple[int, int], list[int]]:
+        """The branch ends (2 b + e) that lead from one bus to another."""
+        found: dict[tuple[int, int], list[int]] = {}
+        for branch, (start, end) in enumerate(self.ends.tolist()):
+            found.setdefault((start, end), []).append(2 * branch)
+            found.setdefault((end, start), []).append(2 * branch + 1)
+        return found
+
+    def branch_name(self, branch: int) -> str:
+        start, end = self.buses[self.ends[branch]]
+        return f"{start}-{end}"
+
+    @cached_property
+    def live(self) -> Bools:
+        """Buses that have a voltage to estimate: not out of service, and not left with every branch open."""
+        connected = np.bincount(self.ends[self.closed].ravel(), minlength=len(self.buses)) > 0
+        return (self.bus_types != ISOLATED) & (connected | (len(self.buses) == 1))
+
+    @cached_property
+    def zero_injection_buses(self) -> Ints:
+        return np.flatnonzero(self.live & (self.loads == 0) & ~self.has_source & (self.bus_types != REFERENCE))
+
+    def graph(self, branches: Bools) -> sparse.csr_array:
+        start, end = self.ends[branches].T
+        return sparse.csr_array((np.ones(len(start)), (start, end)), (len(self.buses),) * 2)
+
+    def parts(self, branches: Bools) -> Ints:
+        """A label for each bus, shared by those that these branches join."""
+        return connected_components(self.graph(branches), directed=False)[1]
+
+    @cached_property
+    def components(self) -> Ints:
+        return self.parts(self.closed)
+
+    def leaders(self, labels: Ints) -> Ints:
+        """For each bus, the one that is the reference among those with its label: the file's, or else a generator."""
+        order = np.lexsort((~self.has_source, self.bus_types != REFERENCE))
+        _, first, inverse = np.unique(labels[order], return_index=True, return_inverse=True)
+        leaders = np.empty_like(order)
+        leaders[order] = order[first][inverse]
+        return leaders
+
+    @cached_property
+    def references(self) -> Ints:
+        return self.leaders(self.components)
+
+    def two_ports(self) -> Complexes:
+        """(branches, 2, 2): the currents into both ends, from the voltages at both."""
+        taps = self.ratios * np.exp(1j * self.shifts_rad)
+        own = self.series + self.shunts
+        entries = [own[:, 0] / self.ratios**2, -self.series[:, 0] / taps.conj(), -self.series[:, 1] / taps, own[:, 1]]
+        return np.stack(entries, axis=1).reshape(-1, 2, 2)
+
+    def terminal_matrix(self, two_ports: np.ndarray, bus_shunts: np.ndarray) -> sparse.csr_array:
+        """Every terminal's phasor from the bus voltages. Its pattern does not depend on the numbers given."""
+        count, closed = len(self.buses), np.flatnonzero(self.closed)
+        buses, ends = np.arange(count), self.ends[closed]
+        columns, values = np.tile(ends, 2).ravel(), two_ports[closed].ravel()
+        flows = 2 * count + np.repeat(2 * closed[:, None] + [0, 1], 2)
+        rows = np.concatenate([buses, count + buses, count + np.repeat(ends, 2), flows])
+        entries = np.concatenate([np.ones(count, values.dtype), bus_shunts, values, values])
+        shape = 2 * count + self.ends.size, count
+        return sparse.csr_array((entries, (rows, np.concatenate([buses, buses, columns, columns]))), shape)
+
+    @cached_property
+    def terminals(self) -> sparse.csr_array:
+        return self.terminal_matrix(self.two_ports(), self.bus_shunts)
+
+    @cached_property
+    def terminal_buses(self) -> Ints:
+        return np.concatenate([np.arange(len(self.buses))] * 2 + [self.ends.ravel()])
+
+    @cached_property
+    def terminal_live(self) -> Bools:
+        return np.concatenate([self.live, self.live, np.repeat(self.closed, 2)])
+
+    def equations(self, quantities: Ints, terminals: Ints, kind: type[Equations] = Equations) -> Equations:
+        powers = np.flatnonzero(np.isin(quantities, (ACTIVE, REACTIVE)) & self.terminal_live[terminals])
+        places = powers, self.terminal_buses[terminals[powers]]
+        voltage = sparse.csr_array((np.ones(len(powers)), places), (len(terminals), len(self.buses)))
+        return kind(quantities, voltage, self.terminals[terminals])
+
+    @cached_property
+    def powers(self) -> Equations:
+        """P, then Q, of every injection and of every branch end."""
+        terminals = np.arange(len(self.buses), len(self.terminal_buses))
+        return self.equations(np.tile([ACTIVE, REACTIVE], len(terminals)), np.repeat(terminals, 2))
+
+    @cached_property
+    def flat_state(self) -> Floats:
+        """Magnitudes of 1 and each reference's angle, turned by the vector groups of the transformers on the way."""
+        angles = self.stored_state[self.references, 0]
+        if (np.abs(self.shifts_rad[self.closed]) > _LARGE_SHIFT_RAD).any():
+            angles = angles + self._no_load_angles()
+        return np.column_stack([angles, np.ones(len(angles))])
+
+    def _no_load_angles(self) -> Floats:
+        count, (start, end) = len(self.buses), self.ends[self.closed].T
+        shifts = self.shifts_rad[self.closed]
+        turn = dict(zip(zip(end.tolist(), start.tolist(), strict=True), shifts.tolist(), strict=True))
+        turn |= {(b, a): -shift for (a, b), shift in turn.items()}
+        angles, graph = np.zeros(count), self.graph(self.closed)
+        for root in np.unique(self.references[self.live]).tolist():
+            order, parents = breadth_first_order(graph, root, directed=False)
+            for bus in order[1:].tolist():
+                angles[bus] = angles[parents[bus]] + turn[int(parents[bus]), bus]
+        # A phase shifter in a mesh leaves a mismatch on the branch that closes the loop: let the current spread it.
+        left = np.angle(np.exp(1j * (shifts - angles[start] + angles[end])))
+        incidence = sparse.eye_array(count, format="csr")[start] - sparse.eye_array(count, format="csr")[end]
+        weighted = incidence.T @ sparse.diags_array(np.abs(self.series[self.closed, 0]))
+        grounded = sparse.diags_array(1.0 * (self.references == np.arange(count)))
+        return angles + spsolve((weighted @ incidence + grounded).tocsc(), weighted @ left)
+
+    def with_ratios(self, ratios: Mapping[int, float]) -> "Network":
+        """A copy with other tap ratios, by branch index."""
+        changed = self.ratios.copy()
+        changed[list(ratios)] = list(ratios.values())
+        return replace(self, ratios=changed)

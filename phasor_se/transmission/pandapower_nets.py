@@ -1,0 +1,122 @@
+"""Networks and measurements from pandapower, through its own conversion to MATPOWER's tables."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from harmoscope.models.errors import InputError
+from harmoscope.phasor_se.measurements import Measurements, from_records
+from harmoscope.phasor_se.transmission.matpower import Matrix, from_matrices
+from harmoscope.phasor_se.transmission.network import Network
+
+_SOURCE = "the pandapower network"
+_UNSUPPORTED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
+
+
+def is_pandapower(thing: object) -> bool:
+    return any(kind.__name__ == "pandapowerNet" for kind in type(thing).__mro__)
+
+
+def _convert(net: Any) -> tuple[Any, dict[str, Any]]:
+    """A copy of the net that holds the look-ups, and its tables with every row, in service or not."""
+    from pandapower.converter.pypower import to_ppc
+
+    for element in _UNSUPPORTED:
+        if element in net and len(net[element]) and net[element].in_service.any():
+            raise InputError(f"{_SOURCE} has a {element} in service, which is not supported. Replace it by injections.")
+    net = copy.deepcopy(net)
+    try:
+        to_ppc(net, calculate_voltage_angles=True, init="flat", mode="pf")
+    except (UserWarning, ValueError, KeyError, IndexError, FloatingPointError) as error:
+        raise InputError(f"{_SOURCE}: pandapower cannot convert it ({error}). Make runpp work on it first.") from error
+    return net, net._ppc
+
+
+def network_from_pandapower(net: Any) -> Network:
+    """Buses keep their indices; those that pandapower adds, such as star points, follow the highest.
+
+    Branches are its lines, then its transformers, then the rest, each in the order of its table.
+    """
+    from pandapower.pypower import idx_brch as column
+
+    net, tables = _convert(net)
+    bus, gen, branch = (np.array(tables[name].real, float) for name in ("bus", "gen", "branch"))
+    matrices = {"baseMVA": np.array([[tables["baseMVA"]]], float), "bus": bus, "gen": gen, "branch": branch}
+    network = from_matrices(_SOURCE, {name: Matrix(name, numbers, _SOURCE) for name, numbers in matrices.items()})
+    own = net.bus.index.to_numpy()
+    rows = net._pd2ppc_lookups["bus"][own]
+    numbers = own.max() + 1 + np.arange(len(bus))
+    numbers[rows[::-1]] = own[::-1]
+    is_transformer = np.zeros(len(branch), bool)
+    for element in ("trafo", "trafo3w"):
+        is_transformer[slice(*net._pd2ppc_lookups["branch"].get(element, (0, 0)))] = True
+
+    def ends(real: str, imaginary: str) -> np.ndarray:
+        """A branch quantity at the from end and, with its asymmetry, at the to end."""
+        near, extra = (
+            sum(unit * branch[:, getattr(column, name)] for unit, name in parts if hasattr(column, name))
+            for parts in (((1, real), (1j, imaginary)), ((1, real + "_ASYM"), (1j, imaginary + "_ASYM")))
+        )
+        return np.column_stack([near, near + extra])
+
+    closed = network.closed[:, None]
+    return replace(
+        network,
+        buses=numbers,
+        aliases={int(number): int(row) for number, row in zip(own, rows, strict=True) if numbers[row] != number},
+        series=np.reciprocal(ends("BR_R", "BR_X"), where=closed, out=np.zeros_like(network.series)),
+        shunts=ends("BR_G", "BR_B") / 2,
+        is_transformer=is_transformer,
+        has_source=network.has_source | _has_element(net, len(bus)),
+    )
+
+
+def _has_element(net: Any, count: int) -> np.ndarray:
+    """Elements that are idle now, or cancel each other, still make their bus no zero injection."""
+    found = np.zeros(count, bool)
+    for element in ("sgen", "storage"):
+        found[net._pd2ppc_lookups["bus"][net[element].bus[net[element].in_service].to_numpy(int)]] = True
+    return found
+
+
+def measurements_from_pandapower(net: Any) -> Measurements:
+    """`net.measurement` in this product's units and signs. Each id is the row's index there."""
+    network = network_from_pandapower(net)
+    lookups = _convert(net)[0]._pd2ppc_lookups
+    records = []
+    for row in net.measurement.itertuples():
+        place = f"{_SOURCE}, measurement {row.Index}"
+        if (
+            row.element_type not in ("bus", "line", "trafo", "trafo3w")
+            or row.element not in net[row.element_type].index
+        ):
+            raise InputError(f"{place}: there is no bus, line or transformer {row.element_type} {row.element}.")
+        at_bus = row.element_type == "bus"
+        record = {"bus": row.element} if at_bus else _branch_end(net, network, lookups, row, place)
+        kinds = {"v": "vm", "va": "va", "p": "p", "q": "q"} if at_bus else {"p": "pf", "q": "qf", "i": "im", "ia": "ia"}
+        if (kind := kinds.get(row.measurement_type)) is None:
+            raise InputError(f"{place}: the type '{row.measurement_type}' is not read at a {row.element_type}.")
+        scale = 1 / net.sn_mva if kind in ("p", "q", "pf", "qf") else 1.0
+        if kind == "im":
+            scale = np.sqrt(3) * record["kv"] / net.sn_mva
+        sign = -1 if kind in ("p", "q") else 1  # pandapower counts consumption as positive
+        records.append(
+            {"id": row.Index, "kind": kind, **record, "value": sign * scale * row.value, "sigma": scale * row.std_dev}
+        )
+    return from_records(records, f"{_SOURCE}'s measurements")
+
+
+def _branch_end(net: Any, network: Network, lookups: dict[str, Any], row: Any, place: str) -> dict[str, Any]:
+    table = net[row.element_type]
+    sides = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}[row.element_type]
+    buses = [table.at[row.element, f"{side}_bus"] for side in sides]
+    if row.side not in (*sides, *buses):
+        raise InputError(f"{place}: '{row.side}' is not a side of this {row.element_type}. Use {' or '.join(sides)}.")
+    side = (*sides, *buses).index(row.side) % len(sides)
+    branch = lookups["branch"][row.element_type][0] + table.index.get_loc(row.element)
+    if row.element_type == "trafo3w":  # three branches, which meet at a star point
+        branch += side * len(table)
+    bus = network.buses[network.ends[branch, min(side, 1)]]
+    return {"bus": bus, "branch": branch + 1, "kv": net.bus.at[buses[side], "vn_kv"]}
