@@ -1,6 +1,56 @@
-"""Waveforms and harmonic spectra at every node of a power network, from a few probes."""
+"""Waveforms and harmonic spectra at every node of a power network, from a few probes.
+
+Only what `__all__` lists is public. Each name is imported when it is first used, so importing the package is quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from harmoscope.models.errors import DeviceError, EstimationError, HarmoscopeError, HarmoscopeWarning, InputError
 
+if TYPE_CHECKING:
+    from harmoscope import phasor
+    from harmoscope.estimator import Estimator
+    from harmoscope.exporting import export
+    from harmoscope.io_drivers.benches import load_bench
+    from harmoscope.io_drivers.recordings import ReadOptions
+    from harmoscope.replaying import replay
+    from harmoscope.runs import Run, open_run
+
 __version__ = "0.1.0"
-__all__ = ["DeviceError", "EstimationError", "HarmoscopeError", "HarmoscopeWarning", "InputError"]
+__all__ = [
+    "DeviceError",
+    "EstimationError",
+    "Estimator",
+    "HarmoscopeError",
+    "HarmoscopeWarning",
+    "InputError",
+    "ReadOptions",
+    "Run",
+    "export",
+    "load_bench",
+    "open_run",
+    "phasor",
+    "replay",
+]
+_HOMES = {
+    "Estimator": "estimator",
+    "ReadOptions": "io_drivers.recordings",
+    "Run": "runs",
+    "export": "exporting",
+    "load_bench": "io_drivers.benches",
+    "open_run": "runs",
+    "replay": "replaying",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "phasor":
+        return importlib.import_module("harmoscope.phasor")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'harmoscope' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"harmoscope.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

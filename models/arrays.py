@@ -1,11 +1,10 @@
-"""Short names for array types."""
+"""Short names for array types. The name states the element type, which NumPy's stubs lose through arithmetic."""
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Complexes = NDArray[np.complexfloating[Any, Any]]
-Ints = NDArray[np.integer[Any]]
-Bools = NDArray[np.bool_]
+Floats = NDArray[Any]
+Complexes = NDArray[Any]
+Ints = NDArray[Any]
+Bools = NDArray[Any]

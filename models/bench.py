@@ -9,6 +9,9 @@ from harmoscope.models.circuit import Circuit, Quantity
 from harmoscope.models.elements import Branch, Element
 from harmoscope.models.keys import Table
 
+SAMPLES_PER_CYCLE = (4, 100_000)
+"""The least and the most."""
+
 
 @dataclass(frozen=True)
 class ClassicSettings:

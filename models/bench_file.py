@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import PurePath
 
-from harmoscope.models.bench import Bench, ClassicSettings
+from harmoscope.models.bench import SAMPLES_PER_CYCLE, Bench, ClassicSettings
 from harmoscope.models.channels import Meter, Output
 from harmoscope.models.elements import KINDS, Branch, Element, Generator
 from harmoscope.models.errors import listing, suggestion
@@ -16,8 +16,6 @@ from harmoscope.models.simulation import read_simulation
 FORMAT_VERSION = 1
 MAX_VARIABLES = 1600
 """Node voltages and branch currents. The matrices are dense, so set-up grows as the cube of this."""
-MIN_SAMPLES_PER_CYCLE = 8
-_MAX_SAMPLES_PER_CYCLE = 50_000
 _TOP_KEYS = (
     *("format_version", "name", "frequency_hz", "sample_rate_hz", "phases", "base"),
     *(kind.kind for kind in KINDS),
@@ -33,11 +31,11 @@ def parse_bench(text: str, origin: str) -> Bench:
     top.allow(_TOP_KEYS)
     phases = top.integer("phases", range(1, 4, 2), 1)
     frequency_hz, sample_rate_hz = top.number("frequency_hz"), top.number("sample_rate_hz")
-    if not MIN_SAMPLES_PER_CYCLE <= sample_rate_hz / frequency_hz <= _MAX_SAMPLES_PER_CYCLE:
+    if not SAMPLES_PER_CYCLE[0] <= sample_rate_hz / frequency_hz <= SAMPLES_PER_CYCLE[1]:
         raise top.error(
             "sample_rate_hz",
             f"sample_rate_hz gives {sample_rate_hz / frequency_hz:.3g} samples a cycle. "
-            f"Use a rate that gives from {MIN_SAMPLES_PER_CYCLE} to {_MAX_SAMPLES_PER_CYCLE}.",
+            f"Use a rate that gives from {SAMPLES_PER_CYCLE[0]} to {SAMPLES_PER_CYCLE[1]}.",
         )
     if "base" not in top:
         raise top.error(None, "[base] is missing. Add it, with voltage_v and power_va (per phase, RMS).")

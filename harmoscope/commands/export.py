@@ -1,0 +1,42 @@
+"""Write a run's waveforms, spectra and events as plain files."""
+
+import argparse
+
+from harmoscope.commands import Outcome, add_force, name_list
+from harmoscope.progress import progress_bar
+
+_FILES = {
+    "waveforms": ("W.csv", "every signal at every sample, in V and A"),
+    "spectra": ("S.csv", "orders 0 to 50 of every signal in every window"),
+    "sequences": ("Q.csv", "the same for the zero, positive and negative sequences of three-phase signals"),
+    "events": ("E.json", "gaps, faults and other events"),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN.h5", help="a run file")
+    for kind, (example, about) in _FILES.items():
+        parser.add_argument(f"--{kind}", metavar=example, help=about)
+    parser.add_argument("--signals", type=name_list, nargs="+", metavar="A,B", help="only these signals")
+    parser.add_argument("--start-s", type=float, metavar="S", help="from this time")
+    parser.add_argument("--end-s", type=float, metavar="S", help="up to this time")
+    add_force(parser)
+
+
+def execute(args: argparse.Namespace) -> Outcome:
+    from harmoscope.exporting import export
+    from harmoscope.runs import open_run
+
+    files = {kind: path for kind in _FILES if (path := getattr(args, kind))}
+    signals = [name for names in args.signals or () for name in names]
+    with progress_bar("Exporting") as progress:
+        export(
+            open_run(args.run),
+            signals=signals,
+            start_s=args.start_s,
+            end_s=args.end_s,
+            force=args.force,
+            progress=progress,
+            **files,
+        )
+    return Outcome(files, "\n".join(f"Wrote {path}" for path in files.values()))

@@ -1,0 +1,37 @@
+"""Estimate every signal from recordings."""
+
+import argparse
+
+from harmoscope.commands import Outcome, add_bench, add_force
+from harmoscope.commands._estimation import add_estimation, estimation_options
+from harmoscope.commands._recordings import add_map, add_read_options, column_map, read_options
+from harmoscope.progress import progress_bar
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_bench(parser)
+    parser.add_argument("files", nargs="+", metavar="FILE", help="recordings, or a run file")
+    parser.add_argument("--out", required=True, metavar="RUN.h5", help="the run file to write")
+    add_force(parser)
+    add_map(parser)
+    add_estimation(parser)
+    add_read_options(parser)
+
+
+def execute(args: argparse.Namespace) -> Outcome:
+    from harmoscope.describing import describe_run
+    from harmoscope.replaying import replay
+
+    with progress_bar("Replaying") as progress:
+        run = replay(
+            args.bench,
+            args.files,
+            out=args.out,
+            columns=column_map(args),
+            options=read_options(args),
+            force=args.force,
+            progress=progress,
+            **estimation_options(args),
+        )
+    document, text = describe_run(run)
+    return Outcome({"out": args.out, **document}, f"{text}\nWrote {args.out}")

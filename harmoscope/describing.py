@@ -1,0 +1,82 @@
+"""Results in a few lines of text, for the commands."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from harmoscope.commands import table
+from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import Bench
+from harmoscope.rt_core.events import Event
+from harmoscope.rt_core.spectra import thd_pct
+from harmoscope.runs import Run
+
+_LARGEST_ORDERS = 3
+_MOST_EVENTS, _MOST_SIGNALS = 10, 40
+SPECTRUM_HEADER = ("signal", "from", "fundamental", "THD", "largest harmonics")
+
+
+def headline_signals(bench: Bench, signals: Sequence[str]) -> list[str]:
+    """Of these signals, the nodes' voltages and the nonlinear loads' currents; all of them if there are none."""
+    nonlinear = {element.name for element in bench.elements if element.kind == "nonlinear_load"}
+    voltages = {f"v_{node}{phase}" for node in bench.nodes for phase in ("", "_a", "_b", "_c")}
+    chosen = [name for name in signals if name in voltages or bench.quantities[name].element in nonlinear]
+    return (chosen or list(signals))[:_MOST_SIGNALS]
+
+
+def spectrum_row(bench: Bench, signal: str, rms: Floats) -> list[str]:
+    """One window's orders 0 to 50 under `SPECTRUM_HEADER`."""
+    quantity = bench.quantities[signal]
+    origin = "meter" if any(meter.signal == signal for meter in bench.fed_meters) else "model"
+    if np.isnan(rms[1]):
+        return [signal, origin, "unknown", "", ""]
+    row = [signal, origin, f"{rms[1]:#.5g} {quantity.unit}"]
+    if rms[1] < 1e-3 * quantity.base:  # shares of next to nothing mean nothing
+        return [*row, "", ""]
+    largest = [order for order in 2 + np.argsort(-rms[2:])[:_LARGEST_ORDERS] if np.isfinite(rms[order])]
+    shares = "  ".join(f"{order:2d}: {100 * rms[order] / rms[1]:5.2f} %" for order in largest)
+    return [*row, f"{thd_pct(rms):.2f} %", shares]
+
+
+def event_lines(events: Sequence[Event]) -> list[str]:
+    lines = [f"{event['t_s']:10.4f} s  {event['kind']} {event['subject']}".rstrip() for event in events[:_MOST_EVENTS]]
+    return lines + [f"and {len(events) - _MOST_EVENTS} more events"] * (len(events) > _MOST_EVENTS)
+
+
+def validation_table(validation: Sequence[Mapping[str, Any]]) -> str:
+    rows = []
+    for meter in validation:
+        if meter["orders"] or np.isfinite(meter["rmse"] or np.nan):
+            worst = max(meter["orders"][2:], key=lambda order: order["rmse"], default=None)
+            order = f"{worst['order']}: {worst['rmse']:.3g} {meter['unit']}" if worst else ""
+            rows.append([meter["signal"], f"{meter['rmse']:.4g} {meter['unit']}", f"{meter['rmse_pu']:.4f}", order])
+    return table(["validation meter", "RMSE", "in pu", "worst harmonic"], rows)
+
+
+def describe_run(run: Run) -> tuple[dict[str, Any], str]:
+    """What `replay` prints: as a document, and as text."""
+    store, bench = run._store, run.bench
+    windows = store.rows.get("spectra/rms", 0)
+    document = {
+        "method": run.settings.method,
+        "sample_rate_hz": run.sample_rate_hz,
+        "samples": run.samples,
+        "lost_samples": run.lost_samples,
+        "windows": windows,
+        "events": run.events,
+        "validation": run.validation,
+    }
+    lines = [
+        f"{bench.name if bench else store.origin}: {run.samples} samples at {run.sample_rate_hz:.7g} Hz "
+        f"({run.samples / run.sample_rate_hz:.4g} s), {run.lost_samples} lost, by the {run.settings.method} method"
+    ]
+    if bench and windows:
+        rms, start_s, hz = (store.read(f"spectra/{k}", windows - 1)[0] for k in ("rms", "t_start_s", "fundamental_hz"))
+        rows = [
+            spectrum_row(bench, name, rms[run.signals.index(name)]) for name in headline_signals(bench, run.signals)
+        ]
+        lines += ["", f"Last window, from {start_s:.3f} s, at {hz:.3f} Hz:", table(SPECTRUM_HEADER, rows), ""]
+    if run.validation:
+        lines += [validation_table(run.validation), ""]
+    return document, "\n".join([*lines, *event_lines(run.events)])

@@ -1,0 +1,148 @@
+"""Estimating from recordings."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
+
+from harmoscope.io_drivers.benches import BenchLike, load_bench
+from harmoscope.io_drivers.outputs import PathLike, new_file
+from harmoscope.io_drivers.recordings import ReadOptions
+from harmoscope.io_drivers.recordings.feed import Feed, Wanted, open_feed
+from harmoscope.io_drivers.run_file.layout import (
+    Acquisition,
+    Header,
+    Store,
+    check_keep,
+    event_rows,
+    stored_changes,
+    stored_events,
+    table_rows,
+)
+from harmoscope.io_drivers.run_file.memory import MemoryStore
+from harmoscope.io_drivers.run_file.reader import FileStore, is_run_file
+from harmoscope.io_drivers.run_file.writer import RunWriter
+from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import Bench
+from harmoscope.models.errors import InputError, listing, warn
+from harmoscope.progress import Progress, no_progress
+from harmoscope.rt_core.pipeline import Pipeline
+from harmoscope.rt_core.probes import PROBE_EVENTS
+from harmoscope.rt_core.settings import MAX_BLOCK_SAMPLES, PARTS, Settings, check_count
+from harmoscope.runs import Run
+
+_BLOCK_SAMPLES = 4096
+
+
+def replay(
+    bench: BenchLike,
+    recording: Any,
+    *,
+    out: PathLike | None = None,
+    method: str | None = None,
+    lag_samples: int | None = None,
+    window_cycles: int | None = None,
+    block_samples: int | None = None,
+    signals: Sequence[str] | None = None,
+    partial: bool | None = None,
+    keep: Iterable[str] = PARTS,
+    columns: Mapping[str, str] | None = None,
+    rate_hz: float | None = None,
+    options: ReadOptions | None = None,
+    force: bool = False,
+    progress: Progress = no_progress,
+) -> Run:
+    """Estimate every signal from a file, a list of files, or an array of samples x meters.
+
+    The run is kept in memory unless `out` names a run file. `columns` maps signals to a file's columns, and `rate_hz`
+    overrides its timing; an array has the bench's rate otherwise. A run file replayed on its own bench gives its own
+    result again: its settings are the defaults, and its changes of gain and model are repeated.
+    """
+    bench, keep = load_bench(bench), check_keep(keep)
+    check_count("--block-samples", block_samples, 1, MAX_BLOCK_SAMPLES)
+    paths = _paths(recording)
+    earlier = FileStore(paths[0]) if len(paths) == 1 and is_run_file(paths[0]) else None
+    repeat = earlier if earlier and not columns and not rate_hz and _same_bench(earlier.header.bench, bench) else None
+    settings = Settings.chosen(
+        repeat.header.settings if repeat else None,
+        method=method,
+        lag_samples=lag_samples,
+        window_cycles=window_cycles,
+        signals=signals,
+        partial=partial,
+    )
+    if repeat and "classic" in (settings.method, repeat.header.settings.method):
+        repeat = None
+    with ExitStack() as stack:
+        scratch = stack.enter_context(new_file(out, force=force, inputs=[*paths, bench.origin])) if out else None
+        options = options or ReadOptions()
+        feed = _open(bench, recording, options if rate_hz is None else replace(options, rate_hz=rate_hz), columns)
+        acquisition = _acquisition(bench, feed, paths, earlier)
+        changes = stored_changes(repeat) if repeat else None
+        pipeline = acquisition.pipeline(bench, settings, tune_first=True, changes=changes)
+        header = Header.of(bench, acquisition, pipeline)
+        memory = MemoryStore(header, keep)
+        writer = stack.enter_context(RunWriter(scratch, header, keep)) if scratch else memory
+        if repeat:
+            writer.append({"events": event_rows([e for e in stored_events(repeat) if e["kind"] not in PROBE_EVENTS])})
+        for raw in _blocks(feed, block_samples or _BLOCK_SAMPLES):
+            writer.append(table_rows(raw, pipeline.process(raw)))
+            progress(feed.done)
+        writer.append(table_rows(None, pipeline.finish()))
+        _check_something_came(pipeline, acquisition)
+        writer.finish(pipeline.summary())
+    return Run(FileStore(out) if out else memory)
+
+
+def _paths(recording: Any) -> list[str]:
+    items = recording if isinstance(recording, list | tuple) else [recording]
+    return [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
+
+
+def _same_bench(stored: Bench | None, bench: Bench) -> bool:
+    facts = ("frequency_hz", "base_v", "base_va", "elements", "meters")
+    return stored is not None and all(getattr(stored, fact) == getattr(bench, fact) for fact in facts)
+
+
+def _open(bench: Bench, recording: Any, options: ReadOptions, columns: Mapping[str, str] | None) -> Feed:
+    if not bench.fed_meters:
+        Pipeline(bench, bench.sample_rate_hz, Settings())  # says which meters the bench needs
+    wanted = [Wanted(meter.signal, meter.channel) for meter in bench.meters]
+    return open_feed(recording, wanted, options=options, column_map=columns, bench_rate_hz=bench.sample_rate_hz)
+
+
+def _acquisition(bench: Bench, feed: Feed, paths: Sequence[str], earlier: Store | None) -> Acquisition:
+    acquisition = Acquisition(
+        sample_rate_hz=feed.sample_rate_hz,
+        start_s=feed.start_s,
+        start_utc=(feed.start_utc or datetime.now(UTC)).isoformat(),
+        source=listing(map(os.path.basename, paths)),
+        noise_factor=feed.noise_factor,
+    )
+    if earlier is None:
+        return acquisition
+    # What the device did to a run's samples stays true of them on any bench.
+    taken = earlier.header.acquisition
+    delays_s = dict(zip(earlier.header.meters, taken.added_delays_s, strict=True))
+    return replace(
+        acquisition,
+        noise_factor=feed.noise_factor * taken.noise_factor,
+        added_delays_s=tuple(delays_s.get(meter.signal, 0.0) for meter in bench.meters),
+    )
+
+
+def _blocks(feed: Feed, most: int) -> Iterator[Floats]:
+    for block in feed.blocks():
+        for start in range(0, len(block), most):
+            yield block[start : start + most]
+
+
+def _check_something_came(pipeline: Pipeline, acquisition: Acquisition) -> None:
+    samples, lost = pipeline.probes.samples, pipeline.probes.lost_samples
+    place = acquisition.source or "the array"
+    if lost == samples:
+        raise InputError(f"{place}: no sample of any meter has a value. Check that it is the right recording.")
+    if lost:
+        warn(f"{place}: {lost} of {samples} samples are lost. They are bridged, and listed as gap events.")

@@ -1,0 +1,1 @@
+"""Plain files made from a run, one module a format."""

@@ -1,0 +1,84 @@
+"""Tables of numbers as CSV, formatted by a compiled kernel: about twenty times quicker than `numpy.savetxt`."""
+
+import math
+from collections.abc import Sequence
+from typing import BinaryIO, cast
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from harmoscope.io_drivers.outputs import csv_text
+from harmoscope.models.arrays import Floats
+
+_TIME_DECIMALS = 9
+_NO_DECIMALS = cast(int, np.int64(0))  # Numba would compile `_put_fixed` afresh for a plain literal
+_CELL_BYTES = 32
+_CELLS_AT_ONCE = 1 << 16
+_POWERS = 10.0 ** np.arange(23)
+_NAN = np.frombuffer(b"nan", np.uint8)
+_ZERO, _POINT, _MINUS, _EXPONENT, _COMMA, _NEWLINE = b"0.-e,\n"
+
+
+@njit(nogil=True, cache=True)
+def _put_fixed(text: NDArray[np.uint8], at: int, value: float, decimals: int) -> int:
+    """Write a value with at most so many decimals, and return where it ends."""
+    digits = np.uint64(abs(value) * _POWERS[decimals] + 0.5)
+    ten = np.uint64(10)
+    while decimals and digits % ten == 0:
+        digits, decimals = digits // ten, decimals - 1
+    if value < 0 and digits:
+        text[at] = _MINUS
+        at += 1
+    count = decimals + 1
+    while digits >= _POWERS[count]:
+        count += 1
+    end = place = at + count + (decimals > 0)
+    for k in range(count):
+        place -= 1
+        if k == decimals and k:
+            text[place] = _POINT
+            place -= 1
+        text[place] = _ZERO + np.int64(digits % ten)
+        digits //= ten
+    return end
+
+
+@njit(nogil=True, cache=True)
+def _format(time_s: Floats, values: Floats, digits: int, text: NDArray[np.uint8]) -> int:
+    at = 0
+    for row in range(len(values)):
+        for column in range(-1, values.shape[1]):
+            value = time_s[row] if column < 0 else values[row, column]
+            exponent = math.floor(math.log10(abs(value))) if 1e-300 < abs(value) < math.inf else 0
+            if not math.isfinite(value):
+                for letter in _NAN:
+                    text[at] = letter
+                    at += 1
+            elif column < 0 and exponent < 15:
+                at = _put_fixed(text, at, value, min(_TIME_DECIMALS, 15 - exponent))
+            elif -6 < exponent < digits:
+                at = _put_fixed(text, at, value, digits - 1 - exponent)
+            else:
+                at = _put_fixed(text, at, value / 10.0**exponent, digits - 1)
+                text[at] = _EXPONENT
+                at = _put_fixed(text, at + 1, float(exponent), _NO_DECIMALS)
+            text[at] = _COMMA
+            at += 1
+        text[at - 1] = _NEWLINE
+    return at
+
+
+def write_header(file: BinaryIO, names: Sequence[str]) -> None:
+    line = ",".join(map(csv_text, names)) + "\n"
+    file.write(line.encode("utf-8" if line.isascii() else "utf-8-sig"))  # Excel needs the mark to read other letters
+
+
+def write_rows(file: BinaryIO, time_s: Floats, values: Floats, digits: int = 8) -> None:
+    """One line for each time, with the values to so many significant digits (at most 15); nan where there is none."""
+    columns = values.shape[1] + 1
+    rows = max(1, _CELLS_AT_ONCE // columns)
+    text = np.empty(rows * columns * _CELL_BYTES, np.uint8)
+    for start in range(0, len(values), rows):
+        times, block = (np.array(part[start : start + rows], float, order="C") for part in (time_s, values))
+        file.write(text[: _format(times, block, digits, text)].data)

@@ -1,0 +1,144 @@
+"""What a run holds: a header that is fixed at the start, and tables that grow by rows."""
+
+import json
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import Bench
+from harmoscope.models.channels import MAX_ORDER
+from harmoscope.models.errors import InputError, suggestion
+from harmoscope.rt_core.designs import Change
+from harmoscope.rt_core.events import Event
+from harmoscope.rt_core.pipeline import Estimates, Pipeline
+from harmoscope.rt_core.settings import PARTS, Settings
+
+FORMAT_NAME = "harmoscope run"
+FORMAT_VERSION = 1
+EVENT = np.dtype([("t_s", "f8"), ("end_s", "f8"), ("value", "f8"), ("kind", "S24"), ("subject", "S232")])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Acquisition:
+    """How the samples were taken, beyond what the bench file says."""
+
+    sample_rate_hz: float
+    start_s: float = 0.0
+    start_utc: str = ""
+    source: str = ""
+    noise_factor: float = 1.0
+    """What decimation did to each meter's sigma."""
+    added_delays_s: tuple[float, ...] = ()
+    """The device's own delay of each meter, such as a multiplexer's skew; empty for none."""
+
+    def applied_to(self, bench: Bench) -> Bench:
+        meters = tuple(
+            replace(meter, delay_s=meter.delay_s + delay_s, sigma=meter.sigma and meter.sigma * self.noise_factor)
+            for meter, delay_s in zip(bench.meters, self.added_delays_s or [0.0] * len(bench.meters), strict=True)
+        )
+        return replace(bench, meters=meters)
+
+    def pipeline(self, bench: Bench, settings: Settings, **options: Any) -> Pipeline:
+        return Pipeline(self.applied_to(bench), self.sample_rate_hz, settings, start_s=self.start_s, **options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """`bench` is as its file has it, or None for a recording that was only analysed. `meters` name the raw columns."""
+
+    bench: Bench | None
+    settings: Settings
+    acquisition: Acquisition
+    signals: tuple[str, ...]
+    units: tuple[str, ...]
+    meters: tuple[str, ...]
+
+    @classmethod
+    def of(cls, bench: Bench, acquisition: Acquisition, pipeline: Pipeline) -> "Header":
+        return cls(
+            bench=bench,
+            settings=pipeline.settings,
+            acquisition=acquisition,
+            signals=pipeline.signals,
+            units=tuple(bench.quantities[name].unit for name in pipeline.signals),
+            meters=tuple(meter.signal for meter in bench.meters),
+        )
+
+    def tables(self, keep: Collection[str] = PARTS) -> dict[str, tuple[np.dtype, tuple[int, ...]]]:
+        """The type and the shape of one row of each table that is kept, by its path."""
+        signals, meters = (len(self.signals), MAX_ORDER + 1), (len(self.meters), MAX_ORDER + 1)
+        every: dict[str, tuple[Any, tuple[int, ...]]] = {
+            "raw": ("f4", meters[:1]),
+            "waveforms": ("f4", signals[:1]),
+            **{f"spectra/{name}": ("f8", ()) for name in ("t_start_s", "t_end_s", "fundamental_hz")},
+            **{f"spectra/{name}": ("f4", signals) for name in ("rms", "rms_sigma", "phase_deg")},
+            **{f"spectra/{name}": ("f4", meters) for name in ("measured_rms", "measured_phase_deg")},
+            "events": (EVENT, ()),
+            "changes": ("u1", ()),
+        }
+        kept = {*keep, "changes"}
+        return {path: (np.dtype(kind), row) for path, (kind, row) in every.items() if path.split("/")[0] in kept}
+
+
+class Store(Protocol):
+    """A run that can be read, in a file or in memory. `summary` holds what was worked out at its end."""
+
+    origin: str
+    header: Header
+    summary: dict[str, Any]
+    rows: dict[str, int]
+    """The length of each table that was kept."""
+
+    def read(self, path: str, start: int = 0, stop: int | None = None, column: int | None = None) -> np.ndarray: ...
+
+
+def check_keep(keep: Iterable[str]) -> tuple[str, ...]:
+    parts = tuple(keep.split(",") if isinstance(keep, str) else keep)
+    for part in parts or ("",):
+        if part not in PARTS:
+            raise InputError(f"--keep: a run has no part '{part}'. {suggestion(part, PARTS)}")
+    return parts
+
+
+def table_rows(raw: Floats | None, estimates: Estimates) -> dict[str, np.ndarray]:
+    """The rows that one step of a pipeline adds to each table."""
+    rows: dict[str, np.ndarray] = {"waveforms": estimates.waveforms}
+    if raw is not None:
+        rows["raw"] = raw
+    if spectra := estimates.spectra:
+        for name in ("t_start_s", "t_end_s", "fundamental_hz", "rms", "rms_sigma", "phase_deg"):
+            rows[f"spectra/{name}"] = np.array([getattr(spectrum, name) for spectrum in spectra])
+        measured = np.array([spectrum.measured for spectrum in spectra])
+        rows["spectra/measured_rms"], rows["spectra/measured_phase_deg"] = np.abs(measured), np.angle(measured, True)
+    if estimates.events:
+        rows["events"] = event_rows(estimates.events)
+    if estimates.changes:
+        lines = "".join(json.dumps(asdict(change)) + "\n" for change in estimates.changes)
+        rows["changes"] = np.frombuffer(lines.encode(), np.uint8)
+    return rows
+
+
+def event_rows(events: Sequence[Event]) -> np.ndarray:
+    rows = [
+        (e["t_s"], e.get("end_s", np.nan), e.get("value", np.nan), e["kind"].encode(), e["subject"].encode())
+        for e in events
+    ]
+    return np.array(rows, EVENT)
+
+
+def stored_events(store: Store) -> list[Event]:
+    events = []
+    for t_s, end_s, value, kind, subject in store.read("events").tolist() if "events" in store.rows else ():
+        events.append(Event(t_s=t_s, kind=kind.decode(), subject=subject.decode(errors="ignore")))
+        if not np.isnan(end_s):
+            events[-1]["end_s"] = end_s
+        if not np.isnan(value):
+            events[-1]["value"] = value
+    return sorted(events, key=lambda event: event["t_s"])
+
+
+def stored_changes(store: Store) -> list[Change]:
+    return [Change.from_record(json.loads(line)) for line in store.read("changes").tobytes().splitlines()]

@@ -1,0 +1,81 @@
+"""Reading a run file."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+
+from harmoscope.io_drivers.outputs import PathLike
+from harmoscope.io_drivers.run_file.layout import FORMAT_NAME, FORMAT_VERSION, Acquisition, Header
+from harmoscope.models.bench_file import parse_bench
+from harmoscope.models.errors import HarmoscopeError, InputError
+from harmoscope.rt_core.settings import Settings
+
+
+def is_run_file(path: PathLike) -> bool:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return str(file.attrs.get("format")) == FORMAT_NAME
+    except (OSError, ValueError):
+        return False
+
+
+class FileStore:
+    """The file is open only during a read, so it can be moved or deleted at any time, on Windows too."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.origin, self._path = os.fspath(path), os.path.abspath(path)
+        if not os.path.isfile(path):
+            raise InputError(f"{self.origin}: there is no such run file. Check the path.")
+        with self._open() as file:
+            if str(file.attrs.get("format")) != FORMAT_NAME:
+                raise InputError(f"{self.origin}: this is not a run file. Make one with 'harmoscope replay' or 'run'.")
+            if (found := file.attrs["format_version"]) > FORMAT_VERSION:
+                raise InputError(f"{self.origin}: format version {found} is from a newer harmoscope. Upgrade this one.")
+            self.header = self._header(file)
+            self.summary: dict[str, Any] = json.loads(file["summary"][()]) if "summary" in file else {}
+            tables = {name: file[name] for name in self.header.tables() if name in file}
+            self.rows = {name: min(int(table.attrs["rows"]), len(table)) for name, table in tables.items()}
+        windows = [name for name in self.rows if name.startswith("spectra/")]
+        self.rows |= dict.fromkeys(windows, min((self.rows[name] for name in windows), default=0))
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        try:
+            with h5py.File(self._path, "r", locking=False) as file:
+                yield file
+        except HarmoscopeError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"{self.origin}: this is not a run file, or it is damaged ({error}). "
+                "Copy it again, or make one with 'harmoscope replay' or 'run'."
+            ) from error
+
+    def _header(self, file: h5py.File) -> Header:
+        attributes, settings = file.attrs, json.loads(file["settings"][()])
+        signals, units, meters = (tuple(file[name].asstr()[()]) for name in ("signals", "units", "meters"))
+        return Header(
+            bench=parse_bench(file["bench"].asstr()[()], f"the bench in {self.origin}") if "bench" in file else None,
+            settings=Settings(**settings | {"signals": settings["signals"] and tuple(settings["signals"])}),
+            acquisition=Acquisition(
+                sample_rate_hz=float(attributes["sample_rate_hz"]),
+                start_s=float(attributes["start_s"]),
+                start_utc=attributes["start_utc"],
+                source=attributes["source"],
+                noise_factor=float(attributes["noise_factor"]),
+                added_delays_s=tuple(file["added_delays_s"][()].tolist()),
+            ),
+            signals=signals,
+            units=units,
+            meters=meters,
+        )
+
+    def read(self, path: str, start: int = 0, stop: int | None = None, column: int | None = None) -> np.ndarray:
+        rows = slice(start, self.rows[path] if stop is None else min(stop, self.rows[path]))
+        with self._open() as file:
+            return file[path][rows] if column is None else file[path][rows, column]

@@ -1,0 +1,70 @@
+"""Writing a run file."""
+
+import json
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from harmoscope.io_drivers.outputs import json_text
+from harmoscope.io_drivers.run_file.layout import FORMAT_NAME, FORMAT_VERSION, Header
+from harmoscope.rt_core.settings import PARTS
+
+_CHUNK_BYTES = {"raw": 1 << 17, "waveforms": 1 << 19}
+_SMALL_CHUNK_BYTES = 1 << 14
+
+
+class RunWriter:
+    """Appends rows to the tables that are kept. Each table's `rows` attribute counts the rows known to be whole."""
+
+    def __init__(self, path: Path, header: Header, keep: Collection[str] = PARTS) -> None:
+        self._file = h5py.File(path, "w", libver="earliest", rdcc_nbytes=0)
+        self._write_header(header)
+        self._tables = {name: self._new_table(name, *row) for name, row in header.tables(keep).items()}
+
+    def _write_header(self, header: Header) -> None:
+        file, acquisition = self._file, asdict(header.acquisition)
+        file["added_delays_s"] = np.array(acquisition.pop("added_delays_s") or [0.0] * len(header.meters))
+        file.attrs.update(format=FORMAT_NAME, format_version=FORMAT_VERSION, written_by=version("harmoscope"))
+        file.attrs.update(acquisition)
+        file["settings"] = json.dumps(asdict(header.settings))
+        if header.bench:
+            file["bench"] = header.bench.text
+        for name in ("signals", "units", "meters"):
+            file[name] = np.array(getattr(header, name), h5py.string_dtype())
+
+    def _new_table(self, name: str, kind: np.dtype, row: tuple[int, ...]) -> h5py.Dataset:
+        chunk_rows = max(1, _CHUNK_BYTES.get(name, _SMALL_CHUNK_BYTES) // (kind.itemsize * math.prod(row)))
+        table = self._file.create_dataset(name, (0, *row), kind, chunks=(chunk_rows, *row), maxshape=(None, *row))
+        table.attrs["rows"] = 0
+        return table
+
+    def append(self, rows: Mapping[str, np.ndarray]) -> None:
+        for name, new in rows.items():
+            if name in self._tables and len(new):
+                table = self._tables[name]
+                start = len(table)
+                table.resize(start + len(new), axis=0)
+                with np.errstate(over="ignore"):
+                    table[start:] = np.ascontiguousarray(new, table.dtype)
+
+    def flush(self) -> None:
+        self._file.flush()
+        for table in self._tables.values():
+            table.attrs.modify("rows", len(table))
+        self._file.flush()
+
+    def finish(self, summary: Mapping[str, Any]) -> None:
+        self._file["summary"] = json_text(summary)
+        self.flush()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()

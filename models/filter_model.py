@@ -1,0 +1,111 @@
+"""The discrete model that a filter runs on, with its steady Kalman gain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from harmoscope.models.arrays import Bools, Floats
+from harmoscope.models.augmented import augment
+from harmoscope.models.bench import Bench
+from harmoscope.models.discrete import discretise, gramian, steady_covariance
+from harmoscope.models.errors import EstimationError
+from harmoscope.models.network import Network, build_network
+from harmoscope.models.observability import blindness, explain, mending_meters
+
+DEFAULT_INTENSITY = {"emf": 1.0, "fundamental": 0.01, "current": 30.0, "slope": 3000.0}
+"""In pu^2/s: between what clean and rough supplies, and light and heavy dimmers, tune to."""
+_FLOOR_PU2 = 1e-16  # process noise on every state, so that an undamped mode that no input drives is still followed
+
+
+class FilterModel:
+    """x[t+1] = F x[t] + w, signals = C x, and meters = H x + v. States are in per unit; signals in V and A.
+
+    States that never reach a meter are left out, and the signals that depend on them are marked `unknown`.
+    With `classic`, inputs are plain random walks and Q is the bench's fixed diagonal.
+    """
+
+    def __init__(self, bench: Bench, sample_rate_hz: float, meters: Sequence[str], *, classic: bool = False) -> None:
+        self.bench, self.sample_rate_hz, self.meters, self.classic = bench, sample_rate_hz, tuple(meters), classic
+        self.network: Network = build_network(bench)
+        self._continuous = model = augment(self.network, bench.frequency_hz, resonators=not classic)
+        blind = blindness(self.network, model, meters, bench.frequency_hz)
+        self._hidden = blind.hidden
+        self.unknown: Bools = blind.unknown
+        size, hidden = blind.hidden.shape
+        visible = np.linalg.svd(blind.hidden)[0][:, hidden:] if hidden else np.eye(size)
+        self.sources = model.sources
+        self.f, factors = discretise(model.a, [] if classic else [s.gain for s in model.sources], 1 / sample_rate_hz)
+        self.f = visible.T @ self.f @ visible
+        self.noise_factors = [visible.T @ factor for factor in factors]
+        self.c = self.network.bases[:, None] * model.c @ visible
+        self.h = self.c[self.network.rows(meters)]
+        fixed = np.full(size, bench.classic.q_input if classic else _FLOOR_PU2)
+        if classic:
+            fixed[: len(self.network.a)] = bench.classic.q_network
+        self._fixed_noise = (visible.T * fixed) @ visible
+
+    @property
+    def unknown_signals(self) -> list[str]:
+        return [name for name, unknown in zip(self.bench.signals, self.unknown, strict=True) if unknown]
+
+    @cached_property
+    def mending_meters(self) -> list[str]:
+        return mending_meters(self.bench, self.network, self._continuous, self._hidden)
+
+    def explain_unknown(self) -> str:
+        floating = [name for name, flag in zip(self.bench.signals, self.network.floating, strict=True) if flag]
+        return explain(self.unknown_signals, self.mending_meters, floating)
+
+    def require_observable(self, *, partial: bool) -> None:
+        if self.unknown.any() and not (partial and self.meters):
+            rest = " With --partial, the other signals are estimated all the same." if self.meters else ""
+            raise EstimationError(f"{self.bench.origin}: the bench is unobservable: {self.explain_unknown()}{rest}")
+
+    @property
+    def default_intensities(self) -> tuple[float, ...]:
+        return () if self.classic else tuple(DEFAULT_INTENSITY[source.kind] for source in self.sources)
+
+    def gain(self, intensities: Sequence[float], sigmas: Sequence[float]) -> "SteadyGain":
+        """The steady filter for these intensities of the noise sources and these meters' sigmas in V and A."""
+        q = self._fixed_noise.copy()
+        if self.noise_factors:
+            scaled = np.hstack([f * np.sqrt(value) for f, value in zip(self.noise_factors, intensities, strict=True)])
+            q += scaled @ scaled.T
+        variances = np.square(np.asarray(sigmas, dtype=float))
+        try:
+            p = steady_covariance(self.f, self.h, q, variances)
+        except EstimationError as error:
+            raise EstimationError(f"{self.bench.origin}: {error}") from None
+        precision = np.linalg.inv(self.h @ p @ self.h.T + np.diag(variances))
+        ahead = self.f @ p @ self.h.T @ precision
+        return SteadyGain(self, q, variances, p, precision, ahead, self.f - ahead @ self.h)
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyGain:
+    """The predicted state follows x[t+1] = closed_loop x[t] + ahead y[t], with covariance `p`.
+
+    `precision` is the inverse covariance of the innovations y - H x.
+    """
+
+    model: FilterModel
+    q: Floats
+    variances: Floats
+    p: Floats
+    precision: Floats
+    ahead: Floats
+    closed_loop: Floats
+
+    @property
+    def information(self) -> Floats:
+        """What one innovation tells about the predicted state: H^T S^-1 H."""
+        return self.model.h.T @ self.precision @ self.model.h
+
+    def error_sigmas(self, lag_samples: int) -> Floats:
+        """Each signal's expected RMS error in V or A, for the smoother of this lag; NaN where it is unknown."""
+        c, spread = self.model.c, self.model.c @ self.p
+        learnt = gramian(self.closed_loop, self.information, lag_samples + 1)
+        variances = (spread * c).sum(axis=1) - (spread @ learnt * spread).sum(axis=1)
+        return np.where(self.model.unknown, np.nan, np.sqrt(np.maximum(variances, 0)))

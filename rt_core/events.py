@@ -1,0 +1,52 @@
+"""Things that happen during a run, and a finder of the stretches in which a condition holds."""
+
+from collections.abc import Sequence
+from typing import NotRequired, TypedDict
+
+import numpy as np
+
+from harmoscope.models.arrays import Bools
+
+
+class Event(TypedDict):
+    """`subject` is a signal or an element's name, or empty where the whole run is meant."""
+
+    t_s: float
+    kind: str
+    subject: str
+    end_s: NotRequired[float]
+    value: NotRequired[float]
+
+
+class Stretches:
+    """One event for each stretch in which a column's flag is set, given when the stretch is over.
+
+    Stretches less than `join_samples` apart are one. The event's value is the number of flagged samples.
+    """
+
+    def __init__(self, kind: str, subjects: Sequence[str], rate_hz: float, start_s: float, join_samples: int) -> None:
+        self._kind, self._subjects, self._rate_hz, self._start_s = kind, subjects, rate_hz, start_s
+        self._join_samples = join_samples
+        self._open: dict[int, tuple[int, int, int]] = {}  # by column: first sample, last sample, count
+
+    def note(self, first: int, flags: Bools) -> list[Event]:
+        """Take the flags (samples x subjects) from sample `first` on."""
+        events = []
+        for column in np.flatnonzero(flags.any(axis=0)).tolist():
+            samples = np.flatnonzero(flags[:, column]) + first
+            for run in np.split(samples, np.flatnonzero(np.diff(samples) > self._join_samples) + 1):
+                if column in self._open and run[0] - self._open[column][1] > self._join_samples:
+                    events.append(self._close(column))
+                start, _, count = self._open.get(column, (int(run[0]), 0, 0))
+                self._open[column] = start, int(run[-1]), count + len(run)
+        return events
+
+    def over_by(self, end: int | None) -> list[Event]:
+        """The stretches that cannot go on, now that all samples before `end` are noted; None ends them all."""
+        over = [k for k, (_, last, _) in self._open.items() if end is None or end - last > self._join_samples]
+        return [self._close(column) for column in over]
+
+    def _close(self, column: int) -> Event:
+        first, last, count = self._open.pop(column)
+        t_s, end_s = (self._start_s + sample / self._rate_hz for sample in (first, last + 1))
+        return Event(t_s=t_s, kind=self._kind, subject=self._subjects[column], end_s=end_s, value=count)

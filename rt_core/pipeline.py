@@ -1,0 +1,163 @@
+"""The one path of all samples, live or recorded: probes, filter and smoother, spectra.
+
+It is synchronous and deterministic: the same samples give the same results however they are cut into blocks.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import SAMPLES_PER_CYCLE, Bench
+from harmoscope.models.errors import InputError
+from harmoscope.rt_core.designs import Change, Designs
+from harmoscope.rt_core.engine import Engine
+from harmoscope.rt_core.events import Event
+from harmoscope.rt_core.fourier import fourier_sums
+from harmoscope.rt_core.probes import Probes
+from harmoscope.rt_core.settings import Settings
+from harmoscope.rt_core.spectra import Spectrum, SpectrumStage
+from harmoscope.rt_core.supervisor import Retuning, Supervisor, Watcher
+from harmoscope.rt_core.tape import Tape
+from harmoscope.rt_core.validation import Validation
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """What one block of samples brought. Any part may be empty, since estimates follow the samples by the lag."""
+
+    signals: tuple[str, ...]
+    first_sample: int
+    sample_rate_hz: float
+    start_s: float
+    """The time of the run's sample 0."""
+    waveforms: Floats
+    """Samples x signals, in V and A."""
+    measured: Floats
+    """The same samples x meters, in V and A; NaN where lost."""
+    spectra: list[Spectrum]
+    events: list[Event]
+    changes: list[Change]
+
+    @property
+    def time_s(self) -> Floats:
+        return self.start_s + (self.first_sample + np.arange(len(self.waveforms))) / self.sample_rate_hz
+
+    def waveform(self, signal: str) -> Floats:
+        return self.waveforms[:, self.signals.index(signal)]
+
+    def __len__(self) -> int:
+        return len(self.waveforms)
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> Floats:
+        return np.array(self.waveforms, dtype=dtype, copy=copy)
+
+
+class Pipeline:
+    """With `tune_first`, each gain is tuned on the samples that it will serve, which delays the estimates.
+
+    Given the `changes` that a run recorded, it repeats those and decides none of its own.
+    """
+
+    def __init__(
+        self,
+        bench: Bench,
+        sample_rate_hz: float,
+        settings: Settings,
+        *,
+        start_s: float = 0.0,
+        tune_first: bool = False,
+        changes: Sequence[Change] | None = None,
+    ) -> None:
+        if not SAMPLES_PER_CYCLE[0] <= sample_rate_hz / bench.frequency_hz <= SAMPLES_PER_CYCLE[1]:
+            raise InputError(
+                f"{bench.origin}: samples at {sample_rate_hz:.7g} Hz are {sample_rate_hz / bench.frequency_hz:.3g} to "
+                f"a cycle, and from {SAMPLES_PER_CYCLE[0]} to {SAMPLES_PER_CYCLE[1]} are needed. "
+                "If the recording's rate is not that, pass --rate-hz or --time-unit."
+            )
+        self.bench, self.sample_rate_hz, self.start_s = bench, sample_rate_hz, start_s
+        self.settings = replace(
+            settings, lag_samples=settings.lag_at(sample_rate_hz), window_cycles=settings.cycles_at(bench.frequency_hz)
+        )
+        # A validation meter's signal is always reported, and the other meters' are needed to bridge gaps.
+        validated = [meter.signal for meter in bench.meters if meter.role == "validate"]
+        self.signals = tuple(dict.fromkeys([*(settings.signals or bench.signals), *validated]))
+        reference = _frequency_reference(bench)
+        needed = tuple(dict.fromkeys([*self.signals, *(meter.signal for meter in bench.meters), *reference]))
+        self.designs = Designs(bench, sample_rate_hz, self.settings, needed)
+        self.probes = Probes(bench, sample_rate_hz, start_s)
+        self.validation = Validation(bench, self.signals, sample_rate_hz)
+        self._engine = Engine(self.designs)
+        self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
+        self._measured = Tape(len(bench.meters))
+        self._spectra = SpectrumStage(self.designs, len(self.signals), reference, start_s)
+        watching = changes is None and settings.method != "classic"
+        watchers: list[Watcher] = [Retuning(self.designs, holds_back=tune_first)] if watching else []
+        self._supervisor = Supervisor(self.designs, watchers)
+        self._repeated = list(changes or ())
+        for change in self._repeated:
+            self._engine.schedule(change)
+        self._finished = False
+
+    def warm_up(self) -> None:
+        """Compile or load every kernel, so that no sample waits for one."""
+        self._engine.warm_up()
+        self._engine.design.steady.adjoints(np.zeros((2, len(self._fed))), np.zeros(self._engine.design.steady.states))
+        fourier_sums(np.zeros((1, 1)), 0.0, 0.0, 1)
+
+    def process(self, raw: Floats) -> Estimates:
+        """Take the next samples x meters as the probes give them, with NaN for what is lost."""
+        return self._step(raw, final=False)
+
+    def finish(self) -> Estimates:
+        """End the run, and give what the lag still held back."""
+        return self._step(np.empty((0, len(self.bench.meters))), final=True)
+
+    def summary(self) -> dict[str, Any]:
+        """The run so far, as its file and the commands' JSON hold it."""
+        return {
+            "samples": self.probes.samples,
+            "lost_samples": self.probes.lost_samples,
+            "validation": self.validation.results(),
+        }
+
+    def _step(self, raw: Floats, *, final: bool) -> Estimates:
+        if self._finished:
+            raise InputError("this run is finished. Make a new estimator for further samples.")
+        self._finished = final
+        values, events = self.probes.process(raw, final=final)
+        self._measured.append(values)
+        fed = values if len(self._fed) == values.shape[1] else values[:, self._fed]
+        changes, raised = self._supervisor.watch(fed, final=final)
+        for change in changes:
+            self._engine.schedule(change)
+        changes, self._repeated = self._repeated + changes, []
+        self._engine.push(fed)
+        first = self._engine.position
+        estimates = self._engine.pull(before=self._supervisor.horizon, final=final)
+        measured = self._measured[first : self._engine.position].copy()
+        self._measured.forget_before(self._engine.position)
+        spectra = self._spectra.process(estimates, measured, self._engine.history, final=final)
+        self._engine.forget_designs_before(self._spectra.next_sample)
+        self.validation.add(estimates, measured, spectra)
+        waveforms = estimates[:, : len(self.signals)]
+        return Estimates(
+            self.signals,
+            first,
+            self.sample_rate_hz,
+            self.start_s,
+            waveforms,
+            measured,
+            spectra,
+            events + raised,
+            changes,
+        )
+
+
+def _frequency_reference(bench: Bench) -> list[str]:
+    """The signals whose estimates give the frequency: metered voltages, or else metered currents."""
+    metered = [meter.signal for meter in bench.fed_meters]
+    voltages = [name for name in metered if bench.quantities[name].unit == "V"]
+    return voltages[:3] or metered[:3]

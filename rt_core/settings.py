@@ -1,0 +1,63 @@
+"""How an estimate is made. This module is light, so that the command line can import it."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from harmoscope.models.errors import InputError, suggestion
+
+METHODS = ("smoother", "filter", "classic")
+PARTS = ("raw", "waveforms", "spectra", "events")
+"""What a run can keep."""
+MAX_LAG_SAMPLES = 2048
+MAX_WINDOW_CYCLES = 600
+MAX_BLOCK_SAMPLES = 1_000_000
+_LAG_S, _LEAST_LAG_SAMPLES = 64 / 30720, 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What decides a result, beside the bench and the samples. None stands for the default."""
+
+    method: str = "smoother"
+    lag_samples: int | None = None
+    window_cycles: int | None = None
+    signals: tuple[str, ...] | None = None
+    partial: bool = False
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(f"unknown method '{self.method}'. {suggestion(str(self.method), METHODS)}")
+        check_count("--lag-samples", self.lag_samples, 0, MAX_LAG_SAMPLES)
+        check_count("--window-cycles", self.window_cycles, 1, MAX_WINDOW_CYCLES)
+        if self.lag_samples and not self.smooths:
+            raise InputError(f"--method {self.method} has no lag. Leave --lag-samples out, or use --method smoother.")
+
+    @classmethod
+    def chosen(cls, defaults: "Settings | None" = None, **choices: Any) -> "Settings":
+        """`defaults`, with each choice that is not None in its place."""
+        defaults, given = defaults or cls(), {key: value for key, value in choices.items() if value is not None}
+        if "signals" in given:
+            given["signals"] = (given["signals"],) if isinstance(given["signals"], str) else tuple(given["signals"])
+        if given.get("method", defaults.method) != defaults.method:
+            given.setdefault("lag_samples", None)
+        return replace(defaults, **given)
+
+    @property
+    def smooths(self) -> bool:
+        return self.method not in ("filter", "classic")
+
+    def lag_at(self, sample_rate_hz: float) -> int:
+        """About 2 ms by default: by then a load's current has shown at the distant meters."""
+        if self.lag_samples is not None or not self.smooths:
+            return int(self.lag_samples or 0)
+        return min(max(round(_LAG_S * sample_rate_hz), _LEAST_LAG_SAMPLES), MAX_LAG_SAMPLES)
+
+    def cycles_at(self, frequency_hz: float) -> int:
+        """About 200 ms by default: 12 cycles at 60 Hz, and 10 at 50 Hz."""
+        return int(self.window_cycles or min(max(round(0.2 * frequency_hz), 1), MAX_WINDOW_CYCLES))
+
+
+def check_count(flag: str, value: int | None, least: int, most: int) -> None:
+    if value is not None and not (isinstance(value, Integral) and least <= value <= most):
+        raise InputError(f"{flag} is {value!r}. Use a whole number from {least} to {most}.")

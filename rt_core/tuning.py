@@ -1,0 +1,131 @@
+"""Tunes the noise levels to the data, by maximum likelihood of the innovations.
+
+At the maximum, each noise source's smoothed disturbances have just the power that the model expects of them.
+So one pass of the smoother gives every source's ratio of found to expected power, and each level is moved by its
+ratio until all are one. That takes one Riccati solution a step, however many sources there are.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from harmoscope.models.arrays import Floats
+from harmoscope.models.discrete import gramian
+from harmoscope.models.errors import EstimationError
+from harmoscope.rt_core.designs import Configuration, Design, Designs
+
+LEAST_SAMPLES = 128
+_INTENSITY_RANGE = (1e-4, 1e5)  # as a share of the default
+_SIGMA_RANGE_PU = (2e-5, 10.0)
+_STEPS_PER_OCTAVE = 4  # levels lie on a grid: rounding cannot then change a result, and designs come round again
+_LARGEST_STEP = np.log(100.0)
+_WORTH_A_STEP, _WORTH_RETUNING = np.log(1.12), np.log(1.5)
+_LONGEST_BRIDGE_SAMPLES = 3
+
+
+class Tuner:
+    """Tunes the sources' intensities, and the sigmas that the bench does not give."""
+
+    def __init__(self, designs: Designs) -> None:
+        self._designs = designs
+        meters = designs.bench.fed_meters
+        self._bases = np.array([designs.bench.quantities[meter.signal].base for meter in meters])
+        self._free_sigmas = np.array([meter.sigma is None for meter in meters])
+        self._tuned = False
+        self._expected = lru_cache(maxsize=2)(_Expectation)
+
+    def tune(self, samples: Floats, start: Configuration) -> Configuration:
+        """The configuration that fits these samples (x fed meters); `start` itself if it fits well enough."""
+        design = self._designs.design(start)
+        samples = _longest_whole_stretch(design.select(samples))
+        if len(samples) < LEAST_SAMPLES:
+            return start
+        first, self._tuned = not self._tuned, True
+        best = self._with_rough_sigmas(samples, design) if first else start
+        sources = len(start.intensities)
+        low, high = self._bounds(design)
+        levels = np.log([*best.intensities, *np.square(best.sigmas)])
+        pace, last = np.ones(len(levels)), np.zeros(len(levels))
+        for step in range(16 if first else 4):
+            misfit, evidence = self._misfit(samples, self._designs.design(best))
+            wanted = np.clip(levels + misfit, low, high) - levels
+            threshold, significance = (_WORTH_A_STEP, 1.5) if first or step else (_WORTH_RETUNING, 4.0)
+            if not ((np.abs(wanted) > threshold) & (np.abs(misfit) * evidence > significance)).any():
+                break
+            # A ratio understates the distance where a source is weak, so a level that keeps its direction speeds up.
+            pace = np.where(misfit * last > 0, np.minimum(2 * pace, 8.0), np.where(misfit * last < 0, pace / 3, pace))
+            last = misfit
+            levels = np.clip(levels + np.clip(pace * misfit, -_LARGEST_STEP, _LARGEST_STEP), low, high)
+            values = 2 ** (np.round(levels / np.log(2) * _STEPS_PER_OCTAVE) / _STEPS_PER_OCTAVE)
+            sigmas = np.where(self._free_sigmas, np.sqrt(values[sources:]), start.sigmas)
+            trial = replace(start, intensities=tuple(values[:sources].tolist()), sigmas=tuple(sigmas.tolist()))
+            try:
+                self._designs.design(trial)
+            except EstimationError:
+                break
+            best = trial
+        return best
+
+    def _bounds(self, design: Design) -> tuple[Floats, Floats]:
+        defaults = np.array(design.model.default_intensities)
+        low, high = (
+            np.log([*defaults * share, *(self._bases * sigma_pu) ** 2])
+            for share, sigma_pu in zip(_INTENSITY_RANGE, _SIGMA_RANGE_PU, strict=True)
+        )
+        return low, high
+
+    def _with_rough_sigmas(self, samples: Floats, design: Design) -> Configuration:
+        """A start for unknown sigmas: fourth differences hold almost nothing but noise."""
+        rough = np.array(design.configuration.sigmas)
+        rough[design.columns] = np.diff(samples, 4, axis=0).std(axis=0) / np.sqrt(70)
+        rough = np.clip(rough, *np.outer(_SIGMA_RANGE_PU, self._bases))
+        sigmas = np.where(self._free_sigmas, rough, design.configuration.sigmas)
+        return replace(design.configuration, sigmas=tuple(sigmas.tolist()))
+
+    def _misfit(self, samples: Floats, design: Design) -> tuple[Floats, Floats]:
+        """For each intensity and sigma: the log of found over expected power, and one over its standard error."""
+        expected, steady = self._expected(design, len(samples)), design.steady
+        # The state at the first sample is unknown too: solve for it, then smooth again from there.
+        r = steady.adjoints(samples, np.zeros(steady.states))[1]
+        innovations, r = steady.adjoints(samples, expected.first_state @ r[0])
+        sources = len(design.configuration.intensities)
+        found, mean, level = np.ones((3, sources + len(self._bases)))
+        power = r[1:].T @ r[1:] / (len(r) - 1)
+        found[:sources] = [(power @ factor * factor).sum() for factor in expected.factors]
+        mean[:sources], level[:sources] = expected.source_powers, design.configuration.intensities
+        free = self._free_sigmas[design.columns]
+        if free.any():
+            noise = innovations[:-1] @ design.gain.precision - r[1:] @ (steady.to_modal @ design.gain.ahead)
+            at = sources + np.array(design.columns)[free]
+            found[at], mean[at] = (noise**2).mean(axis=0)[free], expected.meter_powers[free]
+            level[at] = design.gain.variances[free]
+        seen = mean > 1e-30  # a source that no meter sees keeps its level
+        ratio = np.where(seen, np.maximum(found, 1e-60) / np.maximum(mean, 1e-30), 1.0)
+        return np.log(ratio), np.sqrt(np.abs(level * mean) * np.maximum(ratio, 1) * len(samples) / 2)
+
+
+class _Expectation:
+    """What a design expects of the smoother's adjoint r over a stretch of samples, in its modal coordinates."""
+
+    def __init__(self, design: Design, samples: int) -> None:
+        gain, steady = design.gain, design.steady
+        power = gramian(gain.closed_loop, gain.information, samples)
+        self.factors = [steady.to_modal @ factor for factor in design.model.noise_factors]
+        self.source_powers = [(power @ factor * factor).sum() for factor in design.model.noise_factors]
+        self.meter_powers = gain.precision.diagonal() + (power @ gain.ahead * gain.ahead).sum(axis=0)
+        prior = 1e-2 * np.eye(len(power))
+        self.first_state = steady.to_modal @ np.linalg.solve(power + prior, steady.to_modal.T)
+
+
+def _longest_whole_stretch(samples: Floats) -> Floats:
+    """Bridge the shortest gaps by straight lines, and keep the longest stretch between the others."""
+    missing = np.isnan(samples).any(axis=1)
+    if not missing.any():
+        return samples
+    whole = np.flatnonzero(~missing)
+    stretch = max(np.split(whole, np.flatnonzero(np.diff(whole) > _LONGEST_BRIDGE_SAMPLES + 1) + 1), key=len)
+    if len(stretch) < LEAST_SAMPLES:
+        return samples[:0]
+    rows = np.arange(stretch[0], stretch[-1] + 1)
+    return np.column_stack([np.interp(rows, stretch, column) for column in samples[stretch].T])

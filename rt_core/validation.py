@@ -1,0 +1,56 @@
+"""Compares the meters that the estimator never reads with its estimates of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import Bench
+from harmoscope.models.channels import MAX_ORDER
+from harmoscope.rt_core.spectra import Spectrum
+
+
+class Validation:
+    """Running sums, so that memory stays flat. The first cycle is left out, while the filter finds the state."""
+
+    def __init__(self, bench: Bench, signals: Sequence[str], sample_rate_hz: float) -> None:
+        self._columns = [k for k, meter in enumerate(bench.meters) if meter.role == "validate"]
+        self._quantities = [bench.quantities[bench.meters[k].signal] for k in self._columns]
+        self._rows = [signals.index(quantity.name) for quantity in self._quantities]
+        self._skip = round(sample_rate_hz / bench.frequency_hz)
+        self._squares, self._samples = np.zeros((2, len(self._rows)))
+        self._order_squares = np.zeros((3, len(self._rows), MAX_ORDER + 1))  # measured, estimated, their difference
+        self._windows = np.zeros((len(self._rows), MAX_ORDER + 1))
+
+    def add(self, estimates: Floats, measured: Floats, spectra: Sequence[Spectrum]) -> None:
+        if not self._rows:
+            return
+        misses = (estimates[:, self._rows] - measured[:, self._columns])[self._skip :]
+        self._skip = max(0, self._skip - len(estimates))
+        self._squares += np.nansum(misses**2, axis=0)
+        self._samples += np.isfinite(misses).sum(axis=0)
+        for spectrum in spectra:
+            seen, estimated = np.abs(spectrum.measured[self._columns]), np.abs(spectrum.phasors[self._rows])
+            both = np.isfinite(seen + estimated)
+            self._order_squares += np.where(both, np.square([seen, estimated, estimated - seen]), 0)
+            self._windows += both
+
+    def results(self) -> list[dict[str, Any]]:
+        """For each validation meter: the RMS error of the wave, and of each order over the windows."""
+        with np.errstate(invalid="ignore"):
+            rmse, orders = np.sqrt(self._squares / self._samples), np.sqrt(self._order_squares / self._windows)
+        return [
+            {
+                "signal": quantity.name,
+                "unit": quantity.unit,
+                "rmse": float(rmse[k]),
+                "rmse_pu": float(rmse[k] / quantity.base),
+                "orders": [
+                    {"order": order, "measured_rms": seen, "estimated_rms": estimated, "rmse": error}
+                    for order, (seen, estimated, error) in enumerate(orders[:, k].T.tolist())
+                    if self._windows[k, order]
+                ],
+            }
+            for k, quantity in enumerate(self._quantities)
+        ]

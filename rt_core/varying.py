@@ -1,0 +1,164 @@
+"""The exact time-varying Kalman filter, in Joseph's form, with a fixed-lag smoother.
+
+It runs wherever the covariance is not the steady one: from the start, and around missing samples.
+R is diagonal, so the meters are taken one at a time: that inverts no matrix, and skips a missing one exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from harmoscope.models.arrays import Floats, Ints
+from harmoscope.models.filter_model import SteadyGain
+
+_EMITTED, _FILTERED, _LAST_MISSING, _LAST_SEEN = range(4)
+
+
+class System(NamedTuple):
+    f: Floats
+    h: Floats
+    q: Floats
+    variances: Floats
+    c: Floats
+    excess: Floats
+    """The sum of excess * P is the signals' mean variance, each as a share of its steady one."""
+    tolerance: float
+    patience: int
+    """The most samples spent on settling, and on growing P while nothing arrives."""
+
+
+class Memory(NamedTuple):
+    """Rings with a slot for each sample within the lag, and one for the next; then scratch space."""
+
+    states: Floats
+    covariances: Floats
+    gains: Floats
+    surprises: Floats
+    counters: Ints
+    vectors: Floats
+    matrices: Floats
+
+
+@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+def _dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total
+
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def _add(target: Floats, factor: float, source: Floats) -> None:
+    for k in range(len(target)):
+        target[k] += factor * source[k]
+
+
+@njit(nogil=True, cache=True)
+def _copy(target: Floats, source: Floats) -> None:
+    for k in range(len(target)):
+        target[k] = source[k]
+
+
+@njit(nogil=True, cache=True)
+def _filter_one(system: System, memory: Memory, sample: Floats) -> None:
+    """Update with one sample and predict the next, keeping what the smoother needs."""
+    counters, size = memory.counters, len(system.f)
+    now = counters[_FILTERED]
+    slot, following = now % len(memory.states), (now + 1) % len(memory.states)
+    x, spread, p, product = memory.vectors[0], memory.vectors[1], memory.matrices[0], memory.matrices[1]
+    _copy(x, memory.states[slot])
+    _copy(p.ravel(), memory.covariances[slot].ravel())
+    for meter in range(len(sample)):
+        h, gain, variance = system.h[meter], memory.gains[slot, meter], system.variances[meter]
+        if np.isnan(sample[meter]):
+            gain[:] = 0.0
+            memory.surprises[slot, meter] = 0.0
+            counters[_LAST_MISSING] = now
+            continue
+        counters[_LAST_SEEN] = now
+        np.dot(p, h, spread)
+        total = _dot(h, spread) + variance
+        innovation = sample[meter] - _dot(h, x)
+        memory.surprises[slot, meter] = innovation / total
+        for i in range(size):
+            gain[i] = spread[i] / total
+        _add(x, innovation, gain)
+        for i in range(size):  # P = (I - k h) P (I - k h)^T + k r k^T
+            _add(p[i], -gain[i], spread)
+            _add(p[i], variance * gain[i] - _dot(p[i], h), gain)
+    np.dot(system.f, x, memory.states[following])
+    predicted = memory.covariances[following]
+    if now - counters[_LAST_SEEN] > system.patience:
+        _copy(predicted.ravel(), p.ravel())
+    else:
+        np.dot(system.f, p, product)
+        np.dot(product, system.f.T, p)
+        for i in range(size):
+            for j in range(size):
+                predicted[i, j] = (p[i, j] + p[j, i]) / 2 + system.q[i, j]
+    counters[_FILTERED] = now + 1
+
+
+@njit(nogil=True, cache=True)
+def estimate(system: System, memory: Memory, samples: Floats, out: Floats) -> int:
+    """Fill rows of `out` until it is full or the steady filter can take over, and return how many.
+
+    `samples` starts at the first row to fill, and reaches one lag beyond `out` unless the record ends.
+    """
+    counters, ring = memory.counters, len(memory.states)
+    first = counters[_EMITTED]
+    r, x = memory.vectors[0], memory.vectors[1]
+    for row in range(len(out)):
+        now = first + row
+        while counters[_FILTERED] < first + min(row + ring - 1, len(samples)):
+            _filter_one(system, memory, samples[counters[_FILTERED] - first])
+        p, whole = memory.covariances[now % ring], now - counters[_LAST_MISSING]
+        if whole > 0 and (whole > system.patience or _dot(system.excess.ravel(), p.ravel()) < 1 + system.tolerance):
+            return row
+        r[:] = 0.0
+        for later in range(counters[_LAST_SEEN], now - 1, -1):
+            np.dot(r, system.f, x)
+            _copy(r, x)
+            gains, surprises = memory.gains[later % ring], memory.surprises[later % ring]
+            for meter in range(len(surprises) - 1, -1, -1):
+                _add(r, surprises[meter] - _dot(gains[meter], r), system.h[meter])
+        np.dot(p, r, x)
+        _add(x, 1.0, memory.states[now % ring])
+        np.dot(system.c, x, out[row, : len(system.c)])
+        counters[_EMITTED] = now + 1
+    return len(out)
+
+
+class VaryingFilter:
+    """Runs from a given state and covariance until the covariance has settled to the steady gain's."""
+
+    def __init__(self, gain: SteadyGain, lag_samples: int, c: Floats, tolerance: float, patience: int) -> None:
+        model = gain.model
+        spreads = (model.c @ gain.p * model.c).sum(axis=1)
+        alive = spreads > 1e-20 * model.network.bases**2
+        excess = (model.c[alive].T / spreads[alive]) @ model.c[alive] / alive.sum()
+        f, h, q, c, excess = map(np.ascontiguousarray, (model.f, model.h, gain.q, c, excess))
+        self._system = System(f, h, q, gain.variances, c, excess, tolerance, patience)
+        ring, (meters, size) = lag_samples + 2, h.shape
+        self._memory = Memory(
+            states=np.empty((ring, size)),
+            covariances=np.empty((ring, size, size)),
+            gains=np.empty((ring, meters, size)),
+            surprises=np.empty((ring, meters)),
+            counters=np.zeros(4, np.int64),
+            vectors=np.empty((2, size)),
+            matrices=np.empty((2, size, size)),
+        )
+
+    def start(self, state: Floats, covariance: Floats) -> None:
+        self._memory.states[0], self._memory.covariances[0] = state, covariance
+        self._memory.counters[:] = 0, 0, -1, -1
+
+    def run(self, samples: Floats, out: Floats) -> int:
+        return estimate(self._system, self._memory, samples, out)
+
+    def prediction(self) -> tuple[Floats, Floats]:
+        """The predicted state and covariance at the next sample to be reported."""
+        slot = self._memory.counters[_EMITTED] % len(self._memory.states)
+        return self._memory.states[slot].copy(), self._memory.covariances[slot].copy()
