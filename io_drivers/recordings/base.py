@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harmoscope.io_drivers.recordings.clock import Clock, fit_clock
-from harmoscope.io_drivers.recordings.units import seconds_per
+from harmoscope.io_drivers.recordings.units import in_volts_or_amperes, seconds_per
 from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.errors import HarmoscopeError, InputError, warn
 
@@ -93,6 +93,8 @@ class Recording:
     """The file shows that its times are not rounded, however round they look."""
     variable_step: bool = False
     """The file does not promise one rate, so a long step is not a gap."""
+    states_no_rate: bool = False
+    """The header denies having one rate, however even the times are."""
     restart_cure: str | None = None
     """Set where time may rightly start again, to what the user can do about it."""
 
@@ -108,7 +110,23 @@ class Recording:
     @property
     def sample_rate_hz(self) -> float | None:
         """The file's one rate; None if its steps are uneven, or it has no timing."""
-        return self.clock.rate_hz if self.clock and self.clock.has_one_rate else None
+        denied = self.states_no_rate and self.options.rate_hz is None
+        return self.clock.rate_hz if self.clock and self.clock.has_one_rate and not denied else None
+
+    @property
+    def channel_set(self) -> tuple[str, ...]:
+        """Recordings in which this is the same follow each other in time."""
+        return tuple(sorted(channel.name.casefold() for channel in self.channels))
+
+    @property
+    def factors(self) -> Floats:
+        """What brings each channel to volts or amperes; one for any other unit."""
+        return np.array([in_volts_or_amperes(channel.unit)[1] for channel in self.channels])
+
+    def columns_like(self, other: "Recording") -> list[int]:
+        """Where the channels of another with the same `channel_set` are in this one."""
+        own, theirs = ([channel.name.casefold() for channel in item.channels] for item in (self, other))
+        return list(range(len(own))) if own == theirs else [own.index(name) for name in theirs]
 
     @cached_property
     def clock(self) -> Clock | None:
@@ -161,6 +179,21 @@ def sliced(rows: int, channels: int, fetch: Fetch, *, timed: bool) -> Source:
         head = _WHOLE_TIME_ROWS // 4
         starts = np.linspace(head, rows - _WINDOW_ROWS, _WINDOWS).astype(int).tolist()
         return [times(0, head), *(times(start, start + _WINDOW_ROWS) for start in starts)]
+
+    return Source(blocks, time_windows if timed else None, rows)
+
+
+def sequential(blocks: Callable[[], Iterator[Block]], *, timed: bool, rows: int | None = None) -> Source:
+    """The source of a format whose rows can be read only in order. The first of them must show the rate."""
+
+    def time_windows() -> list[Floats]:
+        times, count = [np.empty(0)], 0
+        for block in blocks():
+            times.append(np.array(block.time_s))
+            count += len(block.values)
+            if count >= _WHOLE_TIME_ROWS:
+                break
+        return [np.concatenate(times)]
 
     return Source(blocks, time_windows if timed else None, rows)
 

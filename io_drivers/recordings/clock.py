@@ -40,7 +40,7 @@ class Clock:
     """False where the rows are taken to follow each other at `rate_hz`."""
     stray: float = 0.0
     """How far the times stray from even steps, in steps."""
-    rounding: Rounding = Rounding()  # noqa: RUF009
+    rounding: Rounding = Rounding()
     lead_s: float = 0.0
     """How far the line through the first run lies above the first time."""
     longest_step_s: float = math.inf
@@ -145,8 +145,9 @@ def _fit_even(time_s: Floats, inside: Bools, rounding: Rounding) -> Clock | None
     change = joined & (steps_s > 0)
     fitted_s = _slope(run[1:][change], index[1:][change] - 0.5, (elapsed_s[1:] - steps_s / 2)[change])
     mean_s = float(steps_s[joined].mean())
-    candidates = (rate for rate in _round_rates(fitted_s or mean_s) if stray(1 / rate) <= _EXACT)
-    rate_hz = next(candidates, 1 / (mean_s if change.sum() == joined.sum() else fitted_s or mean_s))
+    plain_s = mean_s if change.sum() == joined.sum() else fitted_s or mean_s
+    allowed = _EXACT + (1.5 * max(stray(plain_s), 0) if stray(plain_s) < 1e-3 else 0)  # arithmetic in the instrument
+    rate_hz = next((rate for rate in _round_rates(fitted_s or mean_s) if stray(1 / rate) <= allowed), 1 / plain_s)
     low_s, high_s = band_s(1 / rate_hz)
     return Clock(rate_hz, float(time_s[0]), True, max(stray(1 / rate_hz), 0.0), rounding, (low_s[0] + high_s[0]) / 2)
 

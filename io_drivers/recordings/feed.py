@@ -11,7 +11,7 @@ import numpy as np
 
 from harmoscope.io_drivers.recordings.base import ReadOptions, Recording
 from harmoscope.io_drivers.recordings.decimate import MAX_FACTOR, decimated, low_pass
-from harmoscope.io_drivers.recordings.formats import open_parts
+from harmoscope.io_drivers.recordings.formats import open_all
 from harmoscope.io_drivers.recordings.grid import Timed, interpolated
 from harmoscope.io_drivers.recordings.matching import Wanted, match, names_a_file
 from harmoscope.io_drivers.recordings.track import Track
@@ -142,13 +142,13 @@ def open_feed(
     an array, unless `options` gives one.
     """
     column_map = column_map or {}
-    recordings = _open_all(paths, options, bench_rate_hz)
+    recordings = _open(paths, options, bench_rate_hz)
     asked = [*map(str, column_map.values()), *(w.channel for w in wanted or () if isinstance(w.channel, str))]
     groups: dict[object, list[Recording]] = {}
     for recording in recordings:
-        names = sorted(channel.name.casefold() for channel in recording.channels)
+        names = recording.channel_set
         apart = any(name.casefold() not in names and names_a_file(name, recording) for name in asked)
-        groups.setdefault(id(recording) if apart else tuple(names), []).append(recording)
+        groups.setdefault(id(recording) if apart else names, []).append(recording)
     files = list(groups.values())
     columns = match([group[0] for group in files], wanted, column_map, len(files) < len(recordings))
     stored = sorted(columns.values())
@@ -166,22 +166,9 @@ def open_feed(
     return feed
 
 
-def _open_all(paths: Any, options: ReadOptions, bench_rate_hz: float | None) -> list[Recording]:
+def _open(paths: Any, options: ReadOptions, bench_rate_hz: float | None) -> list[Recording]:
     if isinstance(paths, str | os.PathLike):
         paths = [paths]
-    if not isinstance(paths, list | tuple) or not all(isinstance(path, str | os.PathLike) for path in paths):
-        parts = from_memory(paths, options)
-        return [part if part.clock else replace(part, stated_rate_hz=bench_rate_hz) for part in parts]
-    if not paths:
-        raise InputError("no recording was given. Name at least one file.")
-    recordings: list[Recording] = []
-    seen: dict[str, str] = {}
-    for path in paths:
-        parts = open_parts(path, options)
-        real = os.path.realpath(parts[0].path)  # a .cfg and its .dat both lead to the .cfg
-        if seen.get(real) == os.path.realpath(path):
-            raise InputError(f"{path}: this file is given twice. Give it once.")
-        if real not in seen:
-            seen[real] = os.path.realpath(path)
-            recordings += parts
-    return recordings
+    if isinstance(paths, list | tuple) and all(isinstance(path, str | os.PathLike) for path in paths):
+        return open_all(paths, options)
+    return [part if part.clock else replace(part, stated_rate_hz=bench_rate_hz) for part in from_memory(paths, options)]

@@ -36,7 +36,7 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (
     str.strip,
     lambda name: name.strip().casefold(),
     lambda name: re.sub(r"[\s_.-]+", "_", split_heading(name.strip())[0].casefold()),
-    lambda name: _bare(re.split(r"[/\\]", split_heading(name.strip())[0])[-1]),
+    lambda name: _bare(re.split(r"[/\\]|\.(?=\D)", split_heading(name.strip())[0])[-1]),
 )
 
 

@@ -87,16 +87,12 @@ class Track:
 
     def _columns(self, file: Recording) -> tuple[list[int], Floats]:
         """Where the track's channels are in a file, and the factors to volts and amperes."""
-        names = [channel.name for channel in self._first.channels]
-        indices = self._indices
-        if [channel.name for channel in file.channels] != names:
-            own = [channel.name.casefold() for channel in file.channels]
-            indices = [own.index(names[index].casefold()) for index in indices]
-        channels = [file.channels[index] for index in indices]
-        for name, unit in channels:
+        order = file.columns_like(self._first)
+        indices = [order[index] for index in self._indices]
+        for name, unit in (file.channels[index] for index in indices):
             if unit == "MV":
                 raise InputError(f"{file.path}: the unit of {name}, MV, may be millivolts or megavolts. Use mV or kV.")
-        return indices, np.array([in_volts_or_amperes(channel.unit)[1] for channel in channels])
+        return indices, file.factors[indices]
 
     def _picked(self, number: int, file: Recording) -> Iterator[Block]:
         indices, factors = self._columns(file)

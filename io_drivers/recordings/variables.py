@@ -1,5 +1,6 @@
 """Finding the time and the channels among named arrays, as MAT, NumPy and HDF5 files and Python programs hold them."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,8 +26,8 @@ class Variable:
     name: str
     data: Any
     unit: str = ""
-    labels: tuple[str, ...] = ()
-    """The names of its columns, if it has any."""
+    title: str = ""
+    """The signal's own name, where `name` is only its place in a structure."""
     sample_axis: int | None = None
     """None for the longer axis."""
 
@@ -99,8 +100,9 @@ def from_variables(path: str, format: str, variables: Sequence[Variable], option
             f"{path}: no vector is named '{options.time_column}'. {suggestion(options.time_column, names)}"
         )
     if options.select:
-        names = [variable.name for variable in signals]
-        signals = [v for v in signals if f"{v.name}.".casefold().startswith(f"{options.select}.".casefold())]
+        names = [variable.title or variable.name for variable in signals]
+        chosen = re.compile(re.escape(options.select) + r"($|[.(])", re.IGNORECASE)
+        signals = [v for v in signals if chosen.match(v.name) or chosen.fullmatch(v.title)]
         if not signals:
             raise InputError(f"{path}: no variable is named '{options.select}'. {suggestion(options.select, names)}")
     if not signals:
@@ -144,7 +146,7 @@ def _is_time(variable: Variable, options: ReadOptions) -> bool:
 def _kinship(first: str, second: str) -> tuple[int, bool, int]:
     """Prefer the time in the same structure, and t2 for v2."""
     parents, others = first.split(".")[:-1], second.split(".")
-    shared = next((n for n, (a, b) in enumerate(zip(parents, others, strict=False)) if a != b), len(parents))
+    shared = len(os.path.commonprefix([parents, others]))
     return shared, first[-1:] == second[-1:], -len(parents)
 
 
@@ -200,10 +202,9 @@ def _scalar(scalars: Mapping[str, float], pattern: re.Pattern[str]) -> float | N
 
 def _channels(variable: Variable, leads: bool, alone: bool) -> list[Channel]:
     count = variable.width - leads
-    if len(variable.labels) in (count, variable.width):
-        names = list(variable.labels[-count:])
-    elif variable.width == 1 and variable.name and variable.name != "arr_0":
-        names = [variable.name]
+    name = variable.title or variable.name
+    if variable.width == 1 and name not in ("", "arr_0"):
+        names = [name]
     else:
-        names = [f"{'ch' if alone else variable.name + '_'}{number + 1}" for number in range(count)]
+        names = [f"{'ch' if alone else name + '_'}{number + 1}" for number in range(count)]
     return [Channel(name, tidy_unit(variable.unit or split_heading(name)[1])) for name in names]

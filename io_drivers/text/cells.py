@@ -12,6 +12,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' \xa0\u202f\u2019]\d{3})+(?:\.\d*)?", re.ASCII),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' \xa0\u202f\u2019]\d{3})+(?:,\d*)?", re.ASCII),
 }
+_BARE_EXPONENT = re.compile(r"(?<=\d{6})[+-]\d{3}$")  # Fortran drops the E of 1.234567E-100
 _GROUP_MARK = re.compile(r"[^\d+-]")
 _MISSING = re.compile(
     r"[+-]?(?:nan(?:\(\w*\))?|inf(?:inity)?|\u221e|1[.,]#[a-z]+0*)|n/?a|<na>|null|none|missing|-+|\?+|\*+|\u2014"
@@ -49,6 +50,7 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
         if "." in text:
             return None
         text = text.replace(",", ".")
+    text = _BARE_EXPONENT.sub(r"e\g<0>", text)
     return float(text) if len(text) < 400 and _NUMBER.fullmatch(text) else None
 
 

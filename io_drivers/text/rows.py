@@ -40,6 +40,10 @@ class RowFormat:
     """Set if the time is a date stamp, which is then read as seconds after this one."""
     date_cell: int | None = None
     decimal_is_stated: bool = False
+    keeps_empty_rows: bool = False
+    """A row whose cells are all empty is a lost sample, and not a blank line."""
+    first_is_empty: bool = False
+    """A line whose first cell is filled may not be a row of samples."""
     ignored: re.Pattern[str] | None = None
     """Lines to pass over without a warning."""
 
@@ -127,6 +131,8 @@ class _Parser:
         self.has_warned = quiet
         self.slots = np.full(max(format.cells) + 1, -1)
         self.slots[list(format.cells)] = range(len(format.cells))
+        if format.first_is_empty:
+            self.slots[0] = -2
 
     def chunk(self, chunk: bytes, line: int) -> Iterator[tuple[Floats, Ints]]:
         """Tables of the rows in some whole lines, with their line numbers."""
@@ -190,10 +196,13 @@ class _Parser:
     def row(self, text: str, line: int) -> list[float] | None:
         """The numbers in a line, with NaN for a missing one; None if the line holds no sample."""
         form = self.format
+        if form.ignored and form.ignored.match(text):
+            return None
         cells = split_cells(text, form.separator)
+        is_lost = form.keeps_empty_rows and len(cells) >= len(self.slots)
         cells += [""] * (len(self.slots) - len(cells))
         texts = [cells[cell] for cell in form.cells]
-        if not any(texts[form.timed :]):
+        if not any(texts[form.timed :]) and not is_lost:
             return None
         numbers = [self._time(cells, line)] if form.timed else []
         numbers += [self._number(cell, line) for cell in texts[form.timed :]]
@@ -247,7 +256,7 @@ class _Parser:
     def _pass_over(self, text: str, texts: list[str], line: int) -> None:
         form = self.format
         expected = text.lstrip().startswith("#") or tuple(texts) == form.names
-        if not (self.has_warned or expected or (form.ignored and form.ignored.match(text))):
+        if not (self.has_warned or expected):
             self.has_warned = True
             warn(
                 f"{self.file.path}, line {line}: '{text.strip()[:60]}' is not a row of samples. Such rows are left out."

@@ -28,7 +28,8 @@ def scan_rows(
     """Read lines from byte `start` until `table` is full; return the rows read, the next byte and the next line.
 
     data: bytes that end in a newline. Indices are unsigned, which spares the test for a negative one.
-    slots: (cells,) the column of `table` that each cell fills, or -1. Cells from `width` on must be empty.
+    slots: (cells,) the column of `table` that each cell fills, -1 for none, or -2 if it must be empty.
+    width: cells from this one on must be empty.
     stamp_cell: the cell that holds a time of day, or -1. Its date and zone are not read.
     time_slots: how many of the first columns of `table` are times, and so not values.
     places: (rows, 3) each row's line number, its first byte, and 1 if it is not regular.
@@ -55,7 +56,7 @@ def scan_rows(
                 regular &= not quoted and not 0 <= slot < time_slots
             elif slot < 0 or cell == stamp_cell:
                 blank = False
-                regular &= cell < width
+                regular &= cell < width and slot != -2
                 colons, group, minutes, scale = 0, 0.0, 0.0, 0.0
                 while byte != _NEWLINE and (quoted or (byte != separator and (separator != _SPACE or byte != _TAB))):
                     quoted ^= byte == _QUOTE

@@ -6,6 +6,7 @@ time base in the file. It imports its library only in `read`.
 
 import importlib
 import os
+from collections.abc import Sequence
 
 from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.io_drivers.recordings.base import ReadOptions, Recording, reading
@@ -13,7 +14,7 @@ from harmoscope.io_drivers.text.encoding import binary_kind, open_input
 from harmoscope.models.errors import InputError, listing
 
 # Formats with a signature come first. Delimited text, which has none, takes what is left.
-_FORMATS = ("delimited",)
+_FORMATS = ("hdf5", "mat5", "tdms", "wav", "npy", "spice", "lvm", "comtrade", "pscad", "mat4", "delimited")
 _HEAD_BYTES = 4096
 
 
@@ -35,6 +36,22 @@ def open_parts(path: PathLike, options: ReadOptions = ReadOptions()) -> list[Rec
         f"{path}: this is {binary_kind(head)}, and not a recording in a known format. "
         f"Export it as one of: {listing(names, 20)}."
     )
+
+
+def open_all(paths: Sequence[PathLike], options: ReadOptions) -> list[Recording]:
+    """The parts of several files. A header and its data, as a shell's pattern lists them, count once."""
+    if not paths:
+        raise InputError("no recording was given. Name at least one file.")
+    given = [os.path.realpath(path) for path in paths]
+    recordings: list[Recording] = []
+    opened: set[str] = set()
+    for number, path in enumerate(paths):
+        if given[number] in given[:number]:
+            raise InputError(f"{path}: this file is given twice. Give it once.")
+        parts = [part for part in open_parts(path, options) if os.path.realpath(part.path) not in opened]
+        opened.update(os.path.realpath(part.path) for part in parts)
+        recordings += parts
+    return recordings
 
 
 def open_recording(path: PathLike, options: ReadOptions = ReadOptions()) -> Recording:  # noqa: B008

@@ -1,0 +1,132 @@
+"""HDF5 files: MAT level 7.3, and any other whose datasets hold samples."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from harmoscope.io_drivers.recordings.base import MAX_CHANNELS, ReadOptions, Recording
+from harmoscope.io_drivers.recordings.formats._matlab import matlab_variables
+from harmoscope.io_drivers.recordings.variables import Variable, from_variables
+from harmoscope.models.errors import InputError
+
+if TYPE_CHECKING:
+    import h5py
+
+NAME = "MAT level 7.3 or HDF5"
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MAX_CHUNK_BYTES = 2**28
+_MAX_COMPRESSION = 2000  # deflate cannot pass 1032
+_SMALL_BYTES = 2**20
+
+
+def recognises(path: str, head: bytes) -> bool:
+    return any(head.startswith(SIGNATURE, offset) for offset in (0, 512, 1024, 2048))
+
+
+def read(path: str, options: ReadOptions) -> list[Recording]:
+    import h5py
+
+    # It closes with the last of its datasets.
+    file = h5py.File(path, "r", locking=False)
+    tree = _Group(file)
+    subsystem = _node(file["#subsystem#/MCOS"]) if "#subsystem#/MCOS" in file else None
+    variables = matlab_variables(tree, subsystem)
+    variables += [
+        Variable(name, np.ravel(value))
+        for name, value in file.attrs.items()
+        if np.size(value) == 1 and np.asarray(value).dtype.kind in "fiu"
+    ]
+    return from_variables(path, "MAT level 7.3" if file.userblock_size else "HDF5", variables, options)
+
+
+def check_stored(dataset: "h5py.Dataset") -> None:
+    """Refuse a dataset that claims more than the file holds, which HDF5 would fill with zeros."""
+    place = f"{dataset.file.filename}: {dataset.name}"
+    if dataset.is_virtual or dataset.external:
+        raise InputError(f"{place} is stored in other files. Save the samples in this one.")
+    stored_bytes = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
+    if dataset.nbytes > stored_bytes * (_MAX_COMPRESSION if dataset.compression else 1):
+        raise InputError(
+            f"{place} claims {dataset.nbytes} bytes, but only {stored_bytes} are stored. "
+            "The file is damaged or was never finished: save it again."
+        )
+    if dataset.chunks and np.prod(dataset.chunks, dtype=float) * dataset.dtype.itemsize > _MAX_CHUNK_BYTES:
+        raise InputError(
+            f"{place} has chunks over {_MAX_CHUNK_BYTES // 2**20} MiB, the limit. Save it with smaller ones."
+        )
+
+
+def _node(item: Any) -> Any:
+    """An HDF5 object as `_matlab` wants it. Nothing large is read."""
+    if hasattr(item, "keys"):
+        if "MATLAB_sparse" in item.attrs:
+            return None
+        group = _Group(item)
+        # In an array of structures, each field is a bare array of references.
+        fields = [item[name] for name in group]
+        if fields and all(
+            getattr(field, "dtype", None) == "O" and "MATLAB_class" not in field.attrs for field in fields
+        ):
+            columns = {name: _node(item[name]) or () for name in group}
+            return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=False)]
+        return group
+    kind = item.attrs.get("MATLAB_class", b"")
+    if not getattr(item, "size", 0) or item.attrs.get("MATLAB_empty") or kind == b"logical":
+        return "" if kind == b"char" else None
+    check_stored(item)
+    if kind == b"char":
+        return item[()].astype("<u2").tobytes().decode("utf-16-le", "replace") if item.nbytes < _SMALL_BYTES else ""
+    if item.dtype == "O":
+        is_reference = "ref" in (item.dtype.metadata or {}) and item.nbytes < _SMALL_BYTES
+        return _Cells(item.file, item[()].ravel()) if is_reference else None
+    return _Squeezed(item) if item.ndim != 1 else item
+
+
+class _Group(Mapping[str, Any]):
+    def __init__(self, group: "h5py.Group") -> None:
+        import h5py
+
+        self._group = group
+        names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+        self._names = [name for name in names[: 4 * MAX_CHANNELS] if not name.startswith("#")]
+
+    def __getitem__(self, name: str) -> Any:
+        return _node(self._group[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+class _Cells(Sequence[Any]):
+    def __init__(self, file: "h5py.File", references: np.ndarray) -> None:
+        self._file, self._references = file, references
+
+    def __getitem__(self, index: Any) -> Any:
+        return _node(self._file[self._references[index]])
+
+    def __len__(self) -> int:
+        return len(self._references)
+
+
+@dataclass(frozen=True)
+class _Squeezed:
+    """A dataset without its dimensions of one."""
+
+    dataset: "h5py.Dataset"
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.dataset.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(size for size in self.dataset.shape if size != 1) or (1,)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        keys = iter(key if isinstance(key, tuple) else (key,))
+        return np.atleast_1d(self.dataset[tuple(0 if n == 1 else next(keys, slice(None)) for n in self.dataset.shape)])

@@ -1,0 +1,93 @@
+"""LabVIEW's measurement files (LVM), with no time column, one, or one for each channel."""
+
+import re
+from dataclasses import dataclass
+
+from harmoscope.io_drivers.recordings.base import Channel, ReadOptions, Recording, check_channel_count
+from harmoscope.io_drivers.recordings.formats._text import text_source
+from harmoscope.io_drivers.recordings.units import tidy_unit
+from harmoscope.io_drivers.text.cells import decimal_mark, parse_number, split_cells
+from harmoscope.io_drivers.text.encoding import decode
+from harmoscope.io_drivers.text.lines import TextFile
+from harmoscope.io_drivers.text.rows import RowFormat, TextRows
+from harmoscope.io_drivers.text.stamps import parse_stamp
+from harmoscope.models.errors import InputError
+
+NAME = "LVM"
+_SIGNATURE = "LabVIEW Measurement"
+_HEADER_LINE = re.compile(r"[^\s\d,.+-]")  # the header comes again before each segment
+
+
+def recognises(path: str, head: bytes) -> bool:
+    return decode(head, whole=False).startswith(_SIGNATURE)
+
+
+@dataclass(frozen=True)
+class _Header:
+    rows: dict[str, list[str]]
+    """The last line that begins with each key: the first segment's, where it has one."""
+
+    def text(self, key: str, column: int = 1) -> str:
+        return "".join(self.rows.get(key, [])[column : column + 1])
+
+    def number(self, key: str, column: int) -> float:
+        return parse_number(self.text(key, column).replace(",", ".")) or 0.0
+
+
+def read(path: str, options: ReadOptions) -> list[Recording]:
+    file = TextFile.open(path)
+    lines = file.head()
+    separator = "," if any(line.startswith("Separator,") for line in lines[:20]) else "\t"
+    start = next((at + 1 for at, line in enumerate(lines) if line.startswith("X_Value")), None)
+    if start is None:
+        raise InputError(
+            f"{path}: there is no line that begins with X_Value, and so no samples. Export the file again."
+        )
+    header = _Header({cells[0]: cells for line in lines[:start] if (cells := split_cells(line, separator))})
+    headings = header.rows["X_Value"]
+    columns = [at for at, name in enumerate(headings) if name not in ("X_Value", "Comment") and any(headings[at:])]
+    check_channel_count(path, len(columns))
+    if header.text("X_Dimension") not in ("", "Time"):
+        raise InputError(
+            f"{path}: the values are against {header.text('X_Dimension')}, not time. Export the waveforms."
+        )
+    body = [split_cells(line, separator) for line in lines[start : start + 50]]
+    decimal = options.decimal or header.text("Decimal_Separator")
+    if decimal not in (".", ","):
+        decimal = decimal_mark([cell for row in body for cell in row], ";" if separator == "\t" else separator)
+    timed = any(parse_number(row[0], decimal) is not None for row in body[:3])
+    recordings = []
+    for time, group in _time_bases(header, columns, timed, body).items():
+        cells = ((time[0],) if timed else ()) + tuple(group)
+        names = tuple(headings[cell] for cell in cells)
+        format = RowFormat(separator, decimal, cells, names, timed, first_is_empty=not timed, ignored=_HEADER_LINE)
+        stamp = parse_stamp(f"{header.text('Date', group[0])} {header.text('Time', group[0])}")
+        recordings.append(
+            Recording(
+                path,
+                NAME,
+                tuple(Channel(headings[c] or f"ch{c}", tidy_unit(header.text("Y_Unit_Label", c))) for c in group),
+                text_source(TextRows(file, format, start)),
+                options,
+                float(f"{1 / time[1]:.12g}") if time[1] > 0 else None,
+                time[2],
+                stamp.utc() if stamp else None,
+                restart_cure="If its segments follow each other, give their rate with --rate-hz.",
+            )
+        )
+    return recordings
+
+
+def _time_bases(
+    header: _Header, columns: list[int], timed: bool, body: list[list[str]]
+) -> dict[tuple[int, float, float], list[int]]:
+    """The channels that share a time column, a step and a start. An empty channel goes with the first."""
+    headings = header.rows["X_Value"]
+    groups: dict[tuple[int, float, float], list[int]] = {}
+    for column in columns:
+        time = max(at for at in range(column) if headings[at] == "X_Value")
+        key = (time, header.number("Delta_X", column), header.number("X0", column))
+        is_empty = not any(row[column : column + 1] not in ([], [""]) for row in body)
+        shared = (other for other in groups if other[1:] == key[1:] or is_empty or (timed and other[0] == time))
+        groups.setdefault(next(shared, key), []).append(column)
+    return groups

@@ -1,0 +1,192 @@
+"""The raw files of LTspice, ngspice and their kin, binary or text. The first transient analysis is read."""
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmoscope.io_drivers.recordings.base import (
+    Block,
+    Channel,
+    ReadOptions,
+    Recording,
+    Source,
+    check_channel_count,
+    sequential,
+    sliced,
+    warn_cut_short,
+)
+from harmoscope.io_drivers.recordings.formats._disk import read_items
+from harmoscope.io_drivers.text.encoding import decode, detect_encoding, open_input
+from harmoscope.io_drivers.text.lines import TextFile
+from harmoscope.models.arrays import Floats
+from harmoscope.models.errors import InputError, listing
+
+NAME = "SPICE raw"
+_HEADER_BYTES = 2**19
+_MAX_PLOTS = 100
+_DATA_LINE = re.compile(r"^(Binary|Values):[ \t]*\r?\n", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class _Plot:
+    fields: dict[str, str]
+    variables: list[list[str]]
+    """Each one's index, name and kind."""
+    is_binary: bool
+    is_ltspice: bool
+    offset: int
+
+    def has(self, flag: str) -> bool:
+        return flag in self.fields.get("flags", "").lower().split()
+
+    @property
+    def points(self) -> int:
+        return int(self.fields.get("no. points") or 0)
+
+    @property
+    def record(self) -> np.dtype:
+        """LTspice stores all but the time in single precision."""
+        single = self.is_ltspice and not self.has("double")
+        first, others = ("<c16", "<c16") if self.has("complex") else ("<f8", "<f4" if single else "<f8")
+        return np.dtype([("time", first), ("values", others, (len(self.variables) - 1,))])
+
+
+def recognises(path: str, head: bytes) -> bool:
+    text = head.replace(b"\0", b"").removeprefix(b"\xff\xfe")
+    return text.startswith(b"Title:") and b"\nPlotname:" in text
+
+
+def read(path: str, options: ReadOptions) -> list[Recording]:
+    plot, is_last = _transient(path)
+    check_channel_count(path, len(plot.variables) - 1)
+    start_s = float(plot.fields.get("offset") or 0)
+    source = _binary(path, plot, start_s, is_last) if plot.is_binary else _text(path, plot, start_s)
+    if options.select:
+        source = sequential(_one_run(path, source.blocks, options.select), timed=True)
+    channels = tuple(
+        Channel(name, "V" if kind == "voltage" else "A" if kind.endswith("current") else "")
+        for _, name, kind, *_ in plot.variables[1:]
+    )
+    cure = "The simulation has several stepped runs: choose one, as with --select 1."
+    return [Recording(path, NAME, channels, source, options, variable_step=True, restart_cure=cure)]
+
+
+def _plot_at(path: str, offset: int) -> _Plot | None:
+    with open_input(path) as file:
+        file.seek(offset)
+        head = file.read(_HEADER_BYTES)
+    is_wide = detect_encoding(head[:64])[0] == "utf-16-le"
+    # One character for each unit of the file, so that a place in the text gives the place in the file.
+    text = bytes(np.minimum(np.frombuffer(head, "<u2", len(head) // 2), 255).astype(np.uint8)) if is_wide else head
+    mark = _DATA_LINE.search(text.decode("latin-1"))
+    if not mark:
+        return None
+    size = mark.end() * (2 if is_wide else 1)
+    top, _, listed = (head[:size].decode("utf-16-le", "replace") if is_wide else decode(head[:size])).partition(
+        "\nVariables:"
+    )
+    fields = {key.strip().lower(): value.strip() for key, _, value in (line.partition(":") for line in top.split("\n"))}
+    variables = [cells for line in listed.split("\n") if len(cells := line.split()) > 2 and cells[0].isdecimal()]
+    if not variables or len(variables) != int(fields["no. variables"]):
+        raise InputError(
+            f"{path}: the header claims {fields['no. variables']} variables, but lists {len(variables)}. "
+            "The file is damaged: run the simulation again."
+        )
+    is_ltspice = is_wide or "ltspice" in fields.get("command", "").lower()
+    return _Plot(fields, variables, mark[1] == "Binary", is_ltspice, offset + size)
+
+
+def _transient(path: str) -> tuple[_Plot, bool]:
+    """The first plot against time, and whether it is the last in the file."""
+    offset, others = 0, []
+    while len(others) < _MAX_PLOTS and offset < os.path.getsize(path) and (plot := _plot_at(path, offset)):
+        if plot.is_binary:
+            offset = plot.offset + max(plot.points, 0) * plot.record.itemsize
+        else:
+            offset = _next_title(path, plot.offset)
+        if plot.variables[0][2] == "time" and not plot.has("complex"):
+            with open_input(path) as file:
+                file.seek(min(offset, os.path.getsize(path)))
+                return plot, file.read(6) != b"Title:"
+        others.append(plot.fields.get("plotname", ""))
+    found = f"only {listing(others)}" if others else "its header is cut short"
+    raise InputError(f"{path}: there is no transient analysis here; {found}. Save the result of a .tran analysis.")
+
+
+def _next_title(path: str, offset: int) -> int:
+    """Where the next plot of a text file begins, if that is near."""
+    with open_input(path) as file:
+        file.seek(offset)
+        found = file.read(16 * _HEADER_BYTES).find(b"Title:")
+    return offset + found if found >= 0 else os.path.getsize(path)
+
+
+def _binary(path: str, plot: _Plot, start_s: float, is_last: bool) -> Source:
+    record, width = plot.record, len(plot.variables) - 1
+    rows = (os.path.getsize(path) - plot.offset) // record.itemsize
+    if rows < plot.points:
+        if plot.has("fastaccess"):
+            raise InputError(f"{path}: the file is cut short, and no sample is whole. Run the simulation again.")
+        warn_cut_short(path, rows, plot.points)
+    elif not is_last or plot.has("fastaccess"):  # a simulation that was stopped has more points than it says
+        rows = plot.points
+
+    def fetch(start: int, stop: int) -> tuple[Floats, Floats]:
+        if plot.has("fastaccess"):  # variable after variable
+            item = record["values"].base
+            time_s = read_items(path, plot.offset + 8 * start, record["time"], stop - start)
+            offsets = (plot.offset + 8 * rows + (column * rows + start) * item.itemsize for column in range(width))
+            values = np.column_stack([read_items(path, offset, item, stop - start) for offset in offsets])
+        else:
+            records = read_items(path, plot.offset + start * record.itemsize, record, stop - start)
+            time_s, values = records["time"], records["values"]
+        return np.abs(time_s) + start_s, values  # LTspice's compression keeps a flag in the sign
+
+    return sliced(rows, width, fetch, timed=True)
+
+
+def _text(path: str, plot: _Plot, start_s: float) -> Source:
+    """Each point is its index, then every variable."""
+    file, width = TextFile.open(path, plot.offset), len(plot.variables) + 1
+
+    def blocks() -> Iterator[Block]:
+        words: list[bytes] = []
+        rows = 0
+        for chunk, done in file.chunks():
+            text, next_plot, _ = chunk.partition(b"Title:")
+            words += text.split()
+            if not next_plot and not text[-1:].isspace() and rows + len(words) // width != plot.points:
+                words.pop()  # cut in the middle
+            whole = len(words) // width * width
+            table, words = np.array(words[:whole], dtype=float).reshape(-1, width), words[whole:]
+            rows += len(table)
+            yield Block(np.abs(table[:, 1]) + start_s, table[:, 2:], done)
+            if next_plot:
+                break
+        if rows < plot.points:
+            warn_cut_short(path, rows, plot.points)
+
+    return sequential(blocks, timed=True)
+
+
+def _one_run(path: str, blocks: Callable[[], Iterator[Block]], select: str) -> Callable[[], Iterator[Block]]:
+    if not select.isdecimal():
+        raise InputError(f"{path}: --select takes the number of a stepped run here, from 1, and not '{select}'.")
+
+    def chosen() -> Iterator[Block]:
+        run, last_s = 1, -np.inf
+        for time_s, values, done, _ in blocks():
+            assert time_s is not None
+            if len(time_s):
+                runs = run + np.cumsum(np.diff(time_s, prepend=last_s) < 0)
+                run, last_s = int(runs[-1]), time_s[-1]
+                yield Block(time_s[runs == int(select)], values[runs == int(select)], done)
+            if run > int(select) > 0:
+                return
+        if run != int(select):
+            raise InputError(f"{path}: there is no run {select}. Give --select a number from 1 to {run}.")
+
+    return chosen
