@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 
 from harmoscope.io_drivers.plant.elimination import Elimination
-from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
+from harmoscope.models.arrays import Complexes, Floats, Ints
 
 _MOST_TRIES = 40
 _TRIES_ALL_AT_ONCE = 4
@@ -44,7 +44,7 @@ class System(NamedTuple):
     """(z, h z', u) -> outputs. Those taken at step k of a sample run from output_starts[k] to output_starts[k + 1]."""
     output_starts: Ints
     abrupt: bool
-    """Whether a switching can make a node's voltage jump. One Euler step then follows it, which cannot overshoot."""
+    """Whether a node's voltage can jump as a valve turns off. Gear would overshoot, so Euler takes two steps."""
 
 
 class Sources(NamedTuple):
@@ -75,7 +75,9 @@ class State(NamedTuple):
     """The weight of E that the next step needs (1 for Euler's rule, 1.5 for Gear's), and the one in `factors`."""
     known: Floats
     voltages: Floats
-    may_fire: Bools
+    gates: Floats
+    """The share of this step for which each valve may conduct."""
+    unswitched: Floats
     turns: Complexes
 
 
@@ -89,7 +91,8 @@ def new_state(system: System, size: int, sources: Sources) -> State:
         leads=np.array([1.0, 0.0]),
         known=np.zeros(size + inputs),
         voltages=np.zeros(valves),
-        may_fire=np.zeros(valves, dtype=bool),
+        gates=np.zeros(valves),
+        unswitched=np.zeros(size),
         turns=np.zeros((2, len(sources.orders)), dtype=complex),
     )
 
@@ -167,20 +170,36 @@ def _set_inputs(sources: Sources, turns: Complexes, remaining: float, step: int,
 
 
 @_inlined
-def _switch(system: System, state: State, only_one: bool) -> bool:
-    """Turn over the valves that disagree with their voltage. One at a time is slower, but cannot go in circles."""
+def _set_gates(sources: Sources, state: State, cycles: float, steps_per_cycle: float) -> None:
+    for k in range(len(state.on)):
+        since = cycles - sources.gate_starts[k]
+        since -= np.floor(since)
+        if state.on[k] or sources.gate_widths[k] > 1:
+            state.gates[k] = 1.0
+        else:
+            state.gates[k] = min(since * steps_per_cycle, 1.0) if since < sources.gate_widths[k] else 0.0
+
+
+@_inlined
+def _switch(system: System, state: State, only_one: bool) -> float:
+    """Turn over the valves that disagree with their voltage. One at a time is slower, but cannot go in circles.
+
+    Returns the share of the step for which that holds, or 2 if all agree.
+    """
     for k in range(len(state.on)):
         state.voltages[k] = 0.0
     _add_product(system.across, state.values, state.voltages)
-    switched = False
+    share = 2.0
     for k in range(len(state.on)):
         voltage = state.voltages[k]
-        if voltage < 0 if state.on[k] else state.may_fire[k] and voltage > _FORWARD_PU:
+        if voltage < 0 if state.on[k] else state.gates[k] > 0 and voltage > _FORWARD_PU:
             state.on[k] = 1 - state.on[k]
-            switched = True
+            share = min(share, state.gates[k] if state.on[k] else 1.0)
+            if system.abrupt and not state.on[k]:
+                state.leads[0] = 1.0
             if only_one:
                 break
-    return switched
+    return share
 
 
 @_inlined
@@ -191,6 +210,7 @@ def _step(system: System, state: State) -> None:
         known[k] = values[k] + (lead - 1) * (2 * values[k] - state.before[k])
         state.before[k] = values[k]
     state.leads[0] = 1.5
+    share = 1.0
     for tries in range(_MOST_TRIES):
         if tries or state.leads[1] != lead:
             _factor(system, lead, state.on, state.factors)
@@ -199,10 +219,20 @@ def _step(system: System, state: State) -> None:
             values[k] = 0.0
         _add_product(system.drive, known, values)
         _solve(system.elimination, state.factors, values)
-        if tries == _MOST_TRIES - 1 or not _switch(system, state, tries >= _TRIES_ALL_AT_ONCE):
+        switched = 2.0 if tries == _MOST_TRIES - 1 else _switch(system, state, tries >= _TRIES_ALL_AT_ONCE)
+        if switched > 1:
             break
-        if system.abrupt:
-            state.leads[0] = 1.0
+        if switched < share == 1:
+            share = switched
+            for k in range(size):
+                state.unswitched[k] = values[k]
+        if state.leads[0] < lead:
+            lead = 1.0
+            for k in range(size):
+                known[k] = state.before[k]
+    if share < 1:  # a gate opened within the step: rounding that to a whole step would make the wave jitter
+        for k in range(size):
+            values[k] += (1 - share) * (state.unswitched[k] - values[k])
 
 
 @_kernel
@@ -225,9 +255,8 @@ def integrate(
         for step in range(steps):
             left = remaining[row] + (remaining[row + 1] - remaining[row]) * (step + 1) / steps
             _set_inputs(sources, state.turns, left, (first + row - 1) * steps + step + 1, known)
-            for k in range(len(state.on)):
-                since = cycles[row] + (step + 1) * cycles_per_step - sources.gate_starts[k]
-                state.may_fire[k] = state.on[k] > 0 or since - np.floor(since) < sources.gate_widths[k]
+            # A step stands for the time from half a step before it to half a step after.
+            _set_gates(sources, state, cycles[row] + (step + 1.5) * cycles_per_step, 1 / cycles_per_step)
             _step(system, state)
             start, stop = system.output_starts[step], system.output_starts[step + 1]
             if start < stop:

@@ -1,6 +1,6 @@
 """The linear network at the fundamental. It times the gates, sizes the devices and sets the inverters."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import replace
 
 import numpy as np
@@ -52,13 +52,14 @@ def no_load_angles_deg(bench: Bench) -> dict[str, float]:
     for element in bench.elements:
         if isinstance(element, Branch):
             lag_deg = 30.0 * element.vector_group.clock if isinstance(element, Transformer) else 0.0
-            neighbours[element.from_node].append((element.to_node, -lag_deg))
-            neighbours[element.to_node].append((element.from_node, lag_deg))
-    reached = [next(element.node for element in bench.elements if isinstance(element, Generator))]
-    angles = {reached[0]: 0.0}
-    for node in reached:
-        for other, shift_deg in neighbours[node]:
-            if other not in angles:
-                angles[other] = angles[node] + shift_deg
-                reached.append(other)
+            neighbours[element.from_node].append((element.to_node, -lag_deg, element.closed))
+            neighbours[element.to_node].append((element.from_node, lag_deg, element.closed))
+    angles: dict[str, float] = {}
+    waiting = deque([(next(element.node for element in bench.elements if isinstance(element, Generator)), 0.0)])
+    while waiting:
+        node, angle_deg = waiting.popleft()
+        if node not in angles:
+            angles[node] = angle_deg
+            for other, shift_deg, closed in neighbours[node]:  # an open branch counts only if nothing else leads there
+                (waiting.appendleft if closed else waiting.append)((other, angle_deg + shift_deg))
     return angles

@@ -20,8 +20,6 @@ from harmoscope.models.simulation import Device, Emf, Simulation, Stage, value_k
 
 _CARRIER_ORDER = 39
 _RAIL_PU = 1.25 * math.sqrt(2)
-_TIE_CYCLES = 1e-6
-"""Keeps a gate off the very instant of a step, where rounding would choose between two steps."""
 
 
 @dataclass(frozen=True)
@@ -161,7 +159,7 @@ class Stages:
             gaps=np.zeros_like(stacked),
             rails=rails,
             carriers_per_step=carriers_hz * self._step_s,
-            gate_starts=_TIE_CYCLES - np.angle(gates @ variables) / (2 * math.pi) - 0.25,
+            gate_starts=-np.angle(gates @ variables) / (2 * math.pi) - 0.25,
             gate_widths=np.full(len(circuit.valves), 2.0),
         )
 
