@@ -10,6 +10,7 @@ from harmoscope.models.errors import DeviceError, EstimationError, HarmoscopeErr
 
 if TYPE_CHECKING:
     from harmoscope import phasor
+    from harmoscope.checking import check
     from harmoscope.estimator import Estimator
     from harmoscope.exporting import export
     from harmoscope.io_drivers.benches import load_bench
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "ReadOptions",
     "Run",
+    "check",
     "export",
     "load_bench",
     "open_run",
@@ -37,6 +39,7 @@ _HOMES = {
     "Estimator": "estimator",
     "ReadOptions": "io_drivers.recordings",
     "Run": "runs",
+    "check": "checking",
     "export": "exporting",
     "load_bench": "io_drivers.benches",
     "open_run": "runs",

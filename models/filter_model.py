@@ -9,6 +9,7 @@ import numpy as np
 from harmoscope.models.arrays import Bools, Floats
 from harmoscope.models.augmented import augment
 from harmoscope.models.bench import Bench
+from harmoscope.models.channels import Meter
 from harmoscope.models.discrete import discretise, gramian, steady_covariance
 from harmoscope.models.errors import EstimationError
 from harmoscope.models.network import Network, build_network
@@ -17,6 +18,12 @@ from harmoscope.models.observability import blindness, explain, mending_meters
 DEFAULT_INTENSITY = {"emf": 1.0, "fundamental": 0.01, "current": 30.0, "slope": 3000.0}
 """In pu^2/s: between what clean and rough supplies, and light and heavy dimmers, tune to."""
 _FLOOR_PU2 = 1e-16  # process noise on every state, so that an undamped mode that no input drives is still followed
+_DEFAULT_SIGMA_PU = 0.01
+
+
+def assumed_sigmas(bench: Bench, meters: Sequence[Meter]) -> tuple[float, ...]:
+    """Each meter's noise in V or A, with a default until the data have shown what the bench does not say."""
+    return tuple(meter.sigma or _DEFAULT_SIGMA_PU * bench.quantities[meter.signal].base for meter in meters)
 
 
 class FilterModel:

@@ -9,13 +9,11 @@ import numpy as np
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import InputError, suggestion
-from harmoscope.models.filter_model import FilterModel
+from harmoscope.models.filter_model import FilterModel, assumed_sigmas
 from harmoscope.rt_core.settings import Settings
 from harmoscope.rt_core.steady import SteadyFilter
 from harmoscope.rt_core.varying import VaryingFilter
 
-DEFAULT_SIGMA_PU = 0.01
-"""A meter's noise until the data have shown it."""
 _SETTLING_BUDGET = 4e9  # states cubed times samples: about a second of the time-varying filter
 
 
@@ -99,10 +97,7 @@ class Designs:
         first.require_observable(partial=settings.partial)
         self.rows = first.network.rows(signals)
         self.design = lru_cache(maxsize=16 if len(first.f) < 100 else 2)(self._design)
-        self.initial = Configuration(
-            first.default_intensities,
-            tuple(m.sigma or DEFAULT_SIGMA_PU * bench.quantities[m.signal].base for m in bench.fed_meters),
-        )
+        self.initial = Configuration(first.default_intensities, assumed_sigmas(bench, bench.fed_meters))
 
     def _model(self, switched: tuple[str, ...], ignored: tuple[str, ...]) -> FilterModel:
         meters = [name for name in self.meters if name not in ignored]
