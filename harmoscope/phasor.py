@@ -11,9 +11,11 @@ from harmoscope.models.errors import EstimationError
 from harmoscope.phasor_se.loading import load_measurements, load_network
 from harmoscope.phasor_se.measurements import Measurements
 from harmoscope.phasor_se.results import Estimate
+from harmoscope.phasor_se.transmission import fitting as _fitting
+from harmoscope.phasor_se.transmission import placement as _placement
 from harmoscope.phasor_se.transmission import power_flow as _power_flow
 from harmoscope.phasor_se.transmission import simulation as _simulation
-from harmoscope.phasor_se.transmission.estimator import GridEstimator
+from harmoscope.phasor_se.transmission.estimator import GridEstimator, check_choice, kept_estimators
 from harmoscope.phasor_se.transmission.meters import Meters, ZeroInjections
 from harmoscope.phasor_se.transmission.observability import Observability, Structure
 
@@ -22,9 +24,12 @@ __all__ = [
     "estimate",
     "estimate_snapshots",
     "estimator",
+    "fit_lines",
+    "fit_taps",
     "load_measurements",
     "load_network",
     "observe",
+    "place",
     "power_flow",
     "simulate",
 ]
@@ -52,10 +57,7 @@ def estimate_snapshots(
     network: Any, measurements: Any, **options: Any
 ) -> Iterator[tuple[str, Estimate | EstimationError]]:
     """Yield each snapshot's name with its estimate, or with the error that prevented one."""
-    network, kept = load_network(network), None
-    for name, table in load_measurements(measurements).split().items():
-        if kept is None or not kept.measurements.same_meters(table):
-            kept = estimator(network, table, **options)
+    for name, kept, table in kept_estimators(load_network(network), load_measurements(measurements), **options):
         result: Estimate | EstimationError
         try:
             result = kept.estimate_table(table)
@@ -72,6 +74,39 @@ def _meters(measurements: Any) -> Measurements:
 def observe(network: Any, measurements: Any, *, zero_injections: ZeroInjections = False) -> Observability:
     """Islands, critical readings and critical sets. Only where the meters are counts, not what they read."""
     return Structure(Meters(load_network(network), _meters(measurements), zero_injections)).report()
+
+
+def place(
+    network: Any,
+    measurements: Any = (),
+    *,
+    by: str = "meter",
+    redundant: bool = False,
+    zero_injections: ZeroInjections = False,
+) -> _placement.Placement:
+    """The meters (by="meter") or PMUs (by="pmu") that make the network observable; with `redundant`, so that no
+    reading is critical. The result has the `added` ids, their `buses`, and a `plan` that `simulate` takes as meters.
+    """
+    check_choice("device to place", by, ("meter", "pmu"))
+    network, table = load_network(network), _meters(measurements)
+    return _placement.place(network, table, pmus=by == "pmu", redundant=redundant, zero_injections=zero_injections)
+
+
+def fit_taps(
+    network: Any, measurements: Any, branches: _fitting.Branches | None = None, **options: Any
+) -> _fitting.Fit:
+    """The tap ratios of these branches ("5-6", or rows from 1), or of every transformer.
+
+    method: "state" (the default), "search", "secant" or "bias". zero_injections: as for `estimator`.
+    For "state", also bad_data, and position_sigma: how far a listed ratio is trusted (0.00625).
+    The result has `parameters`, each with its `value` and `sigma`, and the corrected `network`.
+    """
+    return _fitting.fit_taps(load_network(network), load_measurements(measurements), branches, **options)
+
+
+def fit_lines(network: Any, measurements: Any, branches: _fitting.Branches, **options: Any) -> _fitting.Fit:
+    """r, x and b of these branches, from all the snapshots together. The options are bad_data and zero_injections."""
+    return _fitting.fit_lines(load_network(network), load_measurements(measurements), branches, **options)
 
 
 def power_flow(network: Any, load_scale: float = 1.0) -> Complexes:

@@ -53,6 +53,15 @@ class Measurements:
             columns[name] = column[chosen] if isinstance(column, np.ndarray) else [column[k] for k in chosen]
         return replace(self, **columns)
 
+    def joined(self, other: "Measurements") -> "Measurements":
+        """These readings and the other's, as one snapshot with no name."""
+        columns: dict[str, Any] = {}
+        for field in fields(self)[1:]:
+            own, more = getattr(self, field.name), getattr(other, field.name)
+            columns[field.name] = np.concatenate([own, more]) if isinstance(own, np.ndarray) else [*own, *more]
+        columns["snapshots"] = [""] * len(columns["ids"])
+        return replace(self, **columns)
+
     def without(self, *ids: str) -> "Measurements":
         if unknown := set(ids).difference(self.ids):
             raise InputError(

@@ -26,7 +26,11 @@ class ModularGain:
         self.weights = residues(len(used), seed=1) * used
         size = len(pattern.rank)
         self._lower, self._inverses = np.zeros(len(pattern.lower_rows), np.uint64), np.zeros(size, np.uint64)
-        numbers = coefficients.astype(np.uint64), self.weights.astype(np.uint64), np.zeros(size, np.uint64)
+        numbers = (
+            coefficients[pattern.sorted_entries].astype(np.uint64),
+            self.weights.astype(np.uint64),
+            np.zeros(size, np.uint64),
+        )
         _factor(pattern.layout, *numbers, self._lower, self._inverses)
         self.free: Bools = (self._inverses == 0)[pattern.rank]
 
@@ -85,7 +89,8 @@ def independent_rows(pattern: Pattern, coefficients: Ints, rows: Ints) -> Ints:
     """Those of `rows` that do not depend on the ones before them."""
     size, taken = len(pattern.rank), np.zeros(len(rows), bool)
     upper, work, filled = np.zeros(len(pattern.lower_rows), np.uint64), np.zeros(size, np.uint64), np.zeros(size, bool)
-    _echelon(pattern.layout, coefficients.astype(np.uint64), rows.astype(np.int64), work, upper, filled, taken)
+    values = coefficients[pattern.sorted_entries].astype(np.uint64)
+    _echelon(pattern.layout, values, rows.astype(np.int64), work, upper, filled, taken)
     return rows[taken]
 
 
@@ -109,9 +114,8 @@ def _factor(layout: tuple[Ints, ...], values: Ints, weights: Ints, work: Ints, l
             reading = seen_row[seen]
             scale = weights[reading] * values[seen_entry[seen]] % _P
             if scale:
-                for entry in range(start[reading], start[reading + 1]):
-                    if nodes[entry] >= j:
-                        work[nodes[entry]] += scale * values[entry] % _P
+                for entry in range(seen_entry[seen], start[reading + 1]):
+                    work[nodes[entry]] += scale * values[entry] % _P
         for k in range(row_start[j], row_start[j + 1]):
             scale = lower[row_entry[k]] * inverses[row_column[k]] % _P
             if scale:

@@ -57,7 +57,8 @@ class Pattern:
         self.rank = _minimum_degree(graph)
         self.order = np.argsort(self.rank)
         self.column_start, self.lower_rows = _fill(graph[self.order][:, self.order])
-        nodes = self.rank[rows.nodes]
+        self.sorted_entries = np.argsort(rows.owner * size + self.rank[rows.nodes])  # each row's, by elimination
+        nodes = self.rank[rows.nodes[self.sorted_entries]]
         self.layout = tuple(
             _unsigned(array)
             for array in (
@@ -125,7 +126,7 @@ class Gain:
         size = len(pattern.rank)
         self._lower, self._pivot = np.empty((len(pattern.lower_rows), 4)), np.empty((size, 3))
         work = np.zeros((size, 4))
-        ordered = held.take(pattern.order, axis=0)
+        jacobian, ordered = jacobian.take(pattern.sorted_entries, axis=0), held.take(pattern.order, axis=0)
         kernels.factor(pattern.layout, jacobian, weights, ordered, tiny, work, self._lower, self._pivot)
         self.lost: Bools = (self._pivot[:, ::2] == 0).take(pattern.rank, axis=0) & ~held
 

@@ -47,14 +47,12 @@ def factor(
         for seen in range(seen_start[j], seen_start[j + 1]):
             reading, own = seen_row[seen], seen_entry[seen]
             a, b = weights[reading] * jacobian[own, 0], weights[reading] * jacobian[own, 1]
-            for entry in range(start[reading], start[reading + 1]):
-                i = nodes[entry]
-                if i >= j:
-                    x, y = jacobian[entry, 0], jacobian[entry, 1]
-                    work[i, 0] += x * a
-                    work[i, 1] += x * b
-                    work[i, 2] += y * a
-                    work[i, 3] += y * b
+            for entry in range(np.uint64(own), np.uint64(start[reading + 1])):
+                i, x, y = nodes[entry], jacobian[entry, 0], jacobian[entry, 1]
+                work[i, 0] += x * a
+                work[i, 1] += x * b
+                work[i, 2] += y * a
+                work[i, 3] += y * b
         least0, least1 = tiny * work[j, 0], tiny * work[j, 3]
         for k in range(row_start[j], row_start[j + 1]):
             own = row_entry[k]

@@ -127,7 +127,26 @@ def linearise(problem: Problem, state: Floats) -> Solution:
     return there
 
 
-def solve(problem: Problem, near: Floats | None = None) -> Solution:
+class RepeatedSolver:
+    """A `Solver` for many snapshots. While their sigmas stay the same, they share the factors at the start."""
+
+    def __init__(self) -> None:
+        self._first: Solution | None = None
+
+    def __call__(self, problem: Problem, near: Floats | None = None) -> Solution:
+        if near is not None or (problem.late is not None and problem.late.any()):
+            return solve(problem, near)
+        if self._first is None or not _same_gain(self._first.problem, problem):
+            self._first = Solution(problem, problem.start, *problem.mismatch(problem.start))
+        return solve(problem, None, self._first.gain)
+
+
+def _same_gain(one: Problem, other: Problem) -> bool:
+    arrays = ("start", "held", "weights")
+    return one.model is other.model and all(np.array_equal(getattr(one, k), getattr(other, k)) for k in arrays)
+
+
+def solve(problem: Problem, near: Floats | None = None, first_gain: Gain | None = None) -> Solution:
     model, exact = problem.model, np.flatnonzero(problem.exact)
     state = problem.start if near is None else near
     early = _EARLY_ITERATIONS if near is None and problem.late is not None and problem.late.any() else 0
@@ -138,7 +157,9 @@ def solve(problem: Problem, near: Floats | None = None) -> Solution:
     while not converged and iteration < problem.max_iterations:
         iteration += 1
         weights = np.where(problem.late, 0, problem.weights) if iteration <= early else problem.weights  # type: ignore[arg-type]
-        if iteration <= early + 1 or size > _SETTLED_STEP or size > before / 3:
+        if iteration == 1 and first_gain:
+            gain = first_gain
+        elif iteration <= early + 1 or size > _SETTLED_STEP or size > before / 3:
             gain = Gain(problem.pattern, jacobian, weights, problem.held)
         step = gain.solve(model.rows.matrix(jacobian).T @ (weights * (residuals + targets)))
         before, size = size, float(np.abs(step).max())

@@ -1,6 +1,8 @@
 """The estimator of a balanced network. It keeps what depends only on the network and on where the meters are."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +18,7 @@ from harmoscope.phasor_se.transmission.meters import Meters, ZeroInjections
 from harmoscope.phasor_se.transmission.network import Network
 from harmoscope.phasor_se.transmission.observability import Scope, Structure
 from harmoscope.phasor_se.transmission.results import GridEstimate
-from harmoscope.phasor_se.wls import Problem, Solution, Solver, linearise, solve
+from harmoscope.phasor_se.wls import Problem, RepeatedSolver, Solution, Solver, linearise, solve
 
 METHODS = ("wls", "decoupled", "linear", "lav")
 _LAV_VARIANCE = np.pi / 2  # against least squares, for Gaussian errors and many readings
@@ -55,7 +57,7 @@ class GridEstimator:
         self.measurements, self.tolerance, self.max_iterations = measurements, tolerance, max_iterations
         self.meters = meters = Meters(network, measurements, zero_injections, linear=method == "linear")
         self.structure = Structure(meters)
-        self._solver: Solver = Decoupled(meters) if method == "decoupled" else solve
+        self._solver: Solver = Decoupled(meters) if method == "decoupled" else RepeatedSolver()
         self._scope: tuple[bytes, Scope] | None = None
         if method == "linear" and (others := meters.ids(~np.isin(np.arange(len(meters.read)), meters.pairs))):
             warn(
@@ -160,3 +162,14 @@ class GridEstimator:
             f"most likely at fault: {culprits}. Check their values, signs and units (pu and degrees), and the "
             f"branches near them. {other} copes with more."
         )
+
+
+def kept_estimators(
+    network: Network, table: Measurements, **options: Any
+) -> Iterator[tuple[str, GridEstimator, Measurements]]:
+    """Each snapshot's name, estimator and readings. Snapshots from the same meters share their estimator."""
+    kept = None
+    for name, snapshot in table.split().items():
+        if kept is None or not kept.measurements.same_meters(snapshot):
+            kept = GridEstimator(network, snapshot, **options)
+        yield name, kept, snapshot

@@ -1,6 +1,7 @@
 """MATPOWER case files."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,7 @@ _COLUMNS_READ = {
     "branch": [0, 1, 2, 3, 4, 8, 9, 10],
     "dcline": [0, 1, 2],
 }
+_BRANCH_COLUMNS = {"r": 2, "x": 3, "b": 4, "ratio": 8}
 _HARMLESS = re.compile(r"(define_constants|clc|end|endfunction|(disp|fprintf|warning)\s*\([^()]*\))")
 _RUNS_TEXT = re.compile(r"\b(eval\w*|assignin|load|run)\b")
 
@@ -176,3 +178,20 @@ def from_matrices(source: str, matrices: dict[str, Matrix]) -> Network:
         is_transformer=(branch[:, 8] != 0) | (branch[:, 9] != 0),
         closed=closed,
     )
+
+
+def edited_case(path: PathLike, changes: Iterable[tuple[int, str, float]]) -> str:
+    """The text of a case with new values (branch from 1, column's name, value), and all else as it was."""
+    text = read_text(path, _LIMIT_BYTES)
+    branches, lines = _matrices(str(path), text)["branch"], text.split("\n")
+    for branch, name, value in changes:
+        at = (branches.lines or [])[branch - 1] - 1
+        cells = list(re.finditer(r"[^\s,;\[\]]+", re.split("[%#]", lines[at])[0]))
+        alone = len(cells) == branches.numbers.shape[1] and not re.search(r"=|\.\.\.", lines[at].partition("%")[0])
+        branches.refuse(
+            (np.arange(len(branches.numbers)) == branch - 1) & (not alone),
+            "this row cannot be rewritten. Put it on a line of its own, or enter the fitted values yourself.",
+        )
+        start, end = cells[_BRANCH_COLUMNS[name]].span()
+        lines[at] = f"{lines[at][:start]}{value:.8g}{lines[at][end:]}"
+    return "\n".join(lines)

@@ -77,14 +77,15 @@ class Structure:
             null == 0, _ANCHORED, self.network.parts(self.network.closed & (null[ends[:, 0]] == null[ends[:, 1]]))
         )
 
-    def _straddling(self, labels: Ints) -> Bools:
+    def straddling(self, labels: Ints) -> Bools:
+        """The rows that touch buses with different labels."""
         rows = self.meters.equations.rows
         differs = labels[rows.nodes] != labels[self.network.terminal_buses[self.meters.terminals]][rows.owner]
         return np.bincount(rows.owner, differs, rows.count) > 0
 
     def islands(self, rows: Bools) -> Ints:
         """An injection that feeds a branch of unknown flow is of no use to any island, so it goes (Monticelli, Wu)."""
-        while (useless := rows & self._straddling(labels := self._labels(rows))).any():
+        while (useless := rows & self.straddling(labels := self._labels(rows))).any():
             rows = rows & ~useless
         return labels
 
@@ -111,7 +112,7 @@ class Structure:
             references = np.where(angles == _ANCHORED, -1, network.leaders(angles))
             # Currents' angles need the clock or, where no voltage is read against it, the network's own reference.
             adrift = (references >= 0) & (clocked | (references != network.references))
-            useless = self._straddling(angles) | self._straddling(magnitudes) | (magnitudes[own_buses] != _ANCHORED)
+            useless = self.straddling(angles) | self.straddling(magnitudes) | (magnitudes[own_buses] != _ANCHORED)
             useless = used & ~meters.at_voltage & (useless | (current_angles & adrift[own_buses]))
             if not useless.any():
                 break
@@ -139,9 +140,13 @@ class Structure:
             f"{'bus' if len(buses) == 1 else 'buses'} {listing(buses, 30)}. {cure}"
         )
 
+    def active_only(self, used: Bools) -> bool:
+        readings = used & ~self.meters.exact
+        return bool(readings.any()) and not (readings & self.meters.reactive).any()
+
     def report(self) -> Observability:
         meters, network, used = self.meters, self.network, self.meters.usable
-        active_only = bool(used.any()) and not (used & meters.reactive & ~meters.exact).any()
+        active_only = self.active_only(used)
         angles = self.islands(used & meters.active)
         unseen = self.unseen(angles, None if active_only else self.islands(used & meters.reactive))
         islands: dict[int, list[int]] = {}

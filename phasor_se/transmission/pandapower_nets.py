@@ -22,6 +22,7 @@ def is_pandapower(thing: object) -> bool:
 def _convert(net: Any) -> tuple[Any, dict[str, Any]]:
     """A copy of the net that holds the look-ups, and its tables with every row, in service or not."""
     from pandapower.converter.pypower import to_ppc
+    from pandapower.pd2ppc import _pd2ppc
 
     for element in _UNSUPPORTED:
         if element in net and len(net[element]) and net[element].in_service.any():
@@ -31,7 +32,8 @@ def _convert(net: Any) -> tuple[Any, dict[str, Any]]:
         to_ppc(net, calculate_voltage_angles=True, init="flat", mode="pf")
     except (UserWarning, ValueError, KeyError, IndexError, FloatingPointError) as error:
         raise InputError(f"{_SOURCE}: pandapower cannot convert it ({error}). Make runpp work on it first.") from error
-    return net, net._ppc
+    # The public call sets the options, but drops open branches and the columns that MATPOWER lacks.
+    return net, _pd2ppc(net)[0]
 
 
 def network_from_pandapower(net: Any) -> Network:

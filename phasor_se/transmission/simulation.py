@@ -53,11 +53,12 @@ def meter(network: Network, kind: str, terminal: int, *, pmu: bool = False) -> R
     return {"id": name, **record, "value": 0.0, "sigma": (PMU_SIGMAS if pmu else SCADA_SIGMAS)[kind]}
 
 
-def scada_meters(network: Network, live: Ints) -> list[Record]:
+def scada_meters(network: Network, live: Ints, *, both_ends: bool = False) -> list[Record]:
     """Voltage and injection at each of these buses, and the flow at the from end of each branch among them."""
     count = len(network.buses)
     branches = np.flatnonzero(network.closed & np.isin(network.ends[:, 0], live))
-    places = [(("vm",), live), (("p", "q"), count + live), (("pf", "qf"), 2 * count + 2 * branches)]
+    ends = (2 * branches[:, None] + np.arange(1 + both_ends)).ravel()
+    places = [(("vm",), live), (("p", "q"), count + live), (("pf", "qf"), 2 * count + ends)]
     return [meter(network, kind, at) for kinds, terminals in places for at in terminals.tolist() for kind in kinds]
 
 
@@ -90,12 +91,11 @@ def simulate(
     if not len(load_scales) or not np.isfinite([*load_scales, noise, gross_sigmas]).all() or noise < 0:
         raise InputError("give at least one load scale, finite numbers only, and a noise of zero or more.")
     first = power_flow(network, load_scales[0])
-    records = scada_meters(network, np.flatnonzero(~np.isnan(first))) if meters is None else _records(meters)
-    names = {record["id"] for record in records}
-    records += [record for record in pmu_meters(network, network.indices(pmus)) if record["id"] not in names]
-    if meters is not None:
-        Meters(network, meters)  # its faults are named by their own lines
-    table = from_records(records, f"the readings simulated on {network.source}")
+    if meters is None:
+        meters = from_records(scada_meters(network, np.flatnonzero(~np.isnan(first))), "the simulated readings")
+    names = set(meters.ids)
+    added = [record for record in pmu_meters(network, network.indices(pmus)) if record["id"] not in names]
+    table = meters.joined(from_records(added))
     if not len(table) or len(table) * len(load_scales) > _MOST_READINGS:
         raise InputError(
             f"{len(load_scales)} snapshots of {len(table)} readings: a table holds from 1 to {_MOST_READINGS:,}. "
@@ -118,9 +118,3 @@ def simulate(
     snapshots = [str(number + 1) if count > 1 else "" for number in range(count) for _ in table.ids]
     table = replace(table.select(list(range(len(table))) * count), values=np.concatenate(values), snapshots=snapshots)
     return Simulation(network, table, np.array([flows[scale] for scale in load_scales]), bad)
-
-
-def _records(meters: Measurements) -> list[Record]:
-    columns = meters.columns()
-    columns.pop("snapshot", None)
-    return [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]

@@ -31,6 +31,16 @@ def add_measurements(parser: argparse.ArgumentParser, *, optional: bool = False)
     )
 
 
+def add_bad_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bad-data",
+        choices=("lnr", "chi2", "hti", "correct", "compensate", "none"),
+        default="lnr",
+        help="largest normalised residual (the default), the same behind a chi-square gate, hypothesis testing, "
+        "estimate and correct, compensation, or keep every reading",
+    )
+
+
 @contextmanager
 def output_files(args: argparse.Namespace, *flags: str) -> Iterator[dict[str, TextIO]]:
     """Open the files that these flags name, before the work. They take their names only if it all succeeds."""

@@ -4,7 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any, TextIO
 
 from harmoscope.commands import Outcome, add_force, positive_float, positive_int, table
-from harmoscope.commands.phasor._shared import add_measurements, add_network, counted, output_files
+from harmoscope.commands.phasor._shared import add_bad_data, add_measurements, add_network, counted, output_files
 from harmoscope.models.errors import EstimationError, listing, warn
 from harmoscope.progress import progress_bar
 
@@ -34,13 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="wls",
         help="weighted least squares (the default), fast decoupled, linear from PMUs alone, or least absolute value",
     )
-    parser.add_argument(
-        "--bad-data",
-        choices=("lnr", "chi2", "hti", "correct", "compensate", "none"),
-        default="lnr",
-        help="largest normalised residual (the default), the same behind a chi-square gate, hypothesis testing, "
-        "estimate and correct, compensation, or keep every reading",
-    )
+    add_bad_data(parser)
     parser.add_argument("--alpha", type=positive_float, default=0.01, help="the chance of a false alarm (0.01)")
     parser.add_argument("--partial", action="store_true", help="estimate the observable part, and leave the rest empty")
     parser.add_argument("--tolerance", type=positive_float, default=1e-8, help="the last step, in pu and rad (1e-8)")
