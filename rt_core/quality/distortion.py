@@ -1,0 +1,40 @@
+"""Total distortion with its standard error. Arrays have the orders from 0 along their last axis."""
+
+import numpy as np
+
+from harmoscope.models.arrays import Floats
+from harmoscope.models.channels import MAX_ORDER
+
+_LEAST_SIGMAS = 5  # a fundamental this close to its own error is noise
+_LEAST_SHARE = 1e-5  # and one this small beside the mean is rounding
+
+
+def fundamental(rms: Floats, rms_sigma: Floats) -> Floats:
+    """Order 1, or NaN where there is none to divide by: on an empty, dead or DC-only signal."""
+    floor = np.fmax(_LEAST_SIGMAS * rms_sigma[..., 1], _LEAST_SHARE * rms[..., 0])
+    return np.where(rms[..., 1] > np.nan_to_num(floor), rms[..., 1], np.nan)
+
+
+def harmonic_rms(rms: Floats, rms_sigma: Floats, max_order: int = MAX_ORDER) -> tuple[Floats, Floats]:
+    """The root sum of squares of the known orders from 2, and its standard error.
+
+    Noise adds 2 sigma^2 to each order's square. That bias counts as error, so a sum of nothing but noise is not
+    told from zero.
+    """
+    squares, variances = (np.square(part[..., 2 : max_order + 1], dtype=float) for part in (rms, rms_sigma))
+    known = ~np.isnan(squares)
+    squares, variances = np.where(known, squares, 0), np.where(known, variances, 0)
+    power = np.where(known.any(axis=-1), squares.sum(axis=-1), np.nan)
+    bias = np.sqrt(power) - np.sqrt(np.maximum(power - 2 * variances.sum(axis=-1), 0))
+    scatter = (squares * variances).sum(axis=-1) / np.maximum(power, np.finfo(float).tiny)
+    return np.sqrt(power), np.sqrt(scatter + bias**2)
+
+
+def in_pct(value: Floats, sigma: Floats, whole: Floats, whole_sigma: Floats) -> tuple[Floats, Floats]:
+    """A ratio in per cent and its standard error, for independent errors."""
+    return 100 * value / whole, 100 * np.hypot(sigma, value / whole * whole_sigma) / whole
+
+
+def thd(rms: Floats, rms_sigma: Floats, max_order: int = MAX_ORDER) -> tuple[Floats, Floats]:
+    """THD in per cent and its standard error in points. Both are NaN where there is no fundamental."""
+    return in_pct(*harmonic_rms(rms, rms_sigma, max_order), fundamental(rms, rms_sigma), rms_sigma[..., 1])

@@ -1,0 +1,132 @@
+"""The harmonic limits of IEEE 519 and EN 50160, and verdicts that respect the error bar."""
+
+import bisect
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import Bench
+from harmoscope.models.channels import MAX_ORDER
+from harmoscope.rt_core.quality.distortion import fundamental, harmonic_rms, in_pct
+
+ERROR_BAR_SIGMAS = 2.0
+VERDICTS = ("", "within", "undecided", "over")
+"""From best to worst. The empty one is for a value that is not known or has no limit."""
+STANDARDS = {"ieee519": "IEEE 519", "en50160": "EN 50160"}
+
+_ORDERS = np.arange(MAX_ORDER + 1)
+# Up to each line voltage: the limit of one order and of THD.
+_IEEE_VOLTAGE = {1e3: (5.0, 8.0), 69e3: (3.0, 5.0), 161e3: (1.5, 2.5), math.inf: (1.0, 1.5)}
+_IEEE_BAND_STARTS = (11, 17, 23, 35)
+# Up to each line voltage, and from each Isc/IL: the limit of odd orders in each band, then of TDD.
+_IEEE_CURRENT = {
+    69e3: {
+        0: (4.0, 2.0, 1.5, 0.6, 0.3, 5.0),
+        20: (7.0, 3.5, 2.5, 1.0, 0.5, 8.0),
+        50: (10.0, 4.5, 4.0, 1.5, 0.7, 12.0),
+        100: (12.0, 5.5, 5.0, 2.0, 1.0, 15.0),
+        1000: (15.0, 7.0, 6.0, 2.5, 1.4, 20.0),
+    },
+    161e3: {
+        0: (2.0, 1.0, 0.75, 0.3, 0.15, 2.5),
+        20: (3.5, 1.75, 1.25, 0.5, 0.25, 4.0),
+        50: (5.0, 2.25, 2.0, 0.75, 0.35, 6.0),
+        100: (6.0, 2.75, 2.5, 1.0, 0.5, 7.5),
+        1000: (7.5, 3.5, 3.0, 1.25, 0.7, 10.0),
+    },
+    math.inf: {
+        0: (1.0, 0.5, 0.38, 0.15, 0.1, 1.5),
+        25: (2.0, 1.0, 0.75, 0.3, 0.15, 2.5),
+        50: (3.0, 1.5, 1.15, 0.45, 0.22, 3.75),
+    },
+}
+_EN_ORDERS = (
+    dict.fromkeys((*range(6, 25, 2), 15, 21), 0.5)
+    | dict.fromkeys((9, 19, 23, 25), 1.5)
+    | {2: 2.0, 3: 5.0, 4: 1.0, 5: 6.0, 7: 5.0, 11: 3.5, 13: 3.0, 17: 2.0}
+)
+_EN_HIGHEST_V = 36e3
+
+
+def verdicts(value: ArrayLike, sigma: ArrayLike, limit: ArrayLike) -> NDArray[np.str_]:
+    """'within' or 'over' an upper limit, or 'undecided' where the error bar straddles it. A NaN sigma is no bar."""
+    excess, bar = np.subtract(value, limit), ERROR_BAR_SIGMAS * np.nan_to_num(sigma)
+    return np.asarray(np.array(VERDICTS)[np.select([excess > bar, excess > -bar, excess <= -bar], [3, 2, 1], 0)])
+
+
+def worst(found: ArrayLike, axis: int | None = None) -> NDArray[np.str_]:
+    ranks = np.select([np.asarray(found) == verdict for verdict in VERDICTS], list(range(len(VERDICTS))))
+    return np.asarray(np.array(VERDICTS)[ranks.max(axis=axis, initial=0)])
+
+
+class Judgement(NamedTuple):
+    """Spectra beside their limits, in per cent of the fundamental or, for a current, of the demand current."""
+
+    order_pct: Floats
+    order_sigma_pct: Floats
+    order_verdicts: NDArray[np.str_]
+    total_pct: Floats
+    total_sigma_pct: Floats
+    total_verdict: NDArray[np.str_]
+
+    @property
+    def verdict(self) -> NDArray[np.str_]:
+        """The worst of the orders' and the total's."""
+        return worst([worst(self.order_verdicts, axis=-1), self.total_verdict], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """`order_pct` has orders 0 to 50, with NaN for no limit. The total is THD, or TDD where there is a `demand_a`."""
+
+    standard: str
+    order_pct: Floats
+    total_pct: float
+    total_max_order: int = MAX_ORDER
+    demand_a: float | None = None
+
+    def in_pct(self, rms: Floats, rms_sigma: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each order and its standard error, then the total and its standard error, as the limits count them."""
+        whole, whole_sigma = fundamental(rms, rms_sigma), rms_sigma[..., 1]
+        if self.demand_a:
+            whole, whole_sigma = np.full_like(whole, self.demand_a), np.zeros_like(whole)
+        total = in_pct(*harmonic_rms(rms, rms_sigma, self.total_max_order), whole, whole_sigma)
+        return *in_pct(rms, rms_sigma, whole[..., None], whole_sigma[..., None]), *total
+
+    def judge(self, rms: Floats, rms_sigma: Floats) -> Judgement:
+        """Judge one spectrum, or many: the orders lie along the last axis."""
+        orders, sigmas, total, total_sigma = self.in_pct(rms, rms_sigma)
+        by_order = verdicts(orders, sigmas, self.order_pct)
+        return Judgement(orders, sigmas, by_order, total, total_sigma, verdicts(total, total_sigma, self.total_pct))
+
+
+def voltage_limits(line_v: float) -> dict[str, Limits]:
+    """The limits at a bus of this line-to-line voltage, by the keys of `STANDARDS`."""
+    each, total = next(row for highest_v, row in _IEEE_VOLTAGE.items() if line_v <= highest_v)
+    limits = {"ieee519": Limits(STANDARDS["ieee519"], np.where(_ORDERS >= 2, each, np.nan), total)}
+    if line_v <= _EN_HIGHEST_V:
+        by_order = np.array([_EN_ORDERS.get(order, np.nan) for order in range(MAX_ORDER + 1)])
+        limits["en50160"] = Limits(STANDARDS["en50160"], by_order, 8.0, 40)
+    return limits
+
+
+def current_limits(line_v: float, demand_a: float, short_circuit_ratio: float) -> dict[str, Limits]:
+    """IEEE 519-2022 for a customer whose maximum demand current is IL = `demand_a`, at the ratio Isc / IL."""
+    rows = next(rows for highest_v, rows in _IEEE_CURRENT.items() if line_v <= highest_v)
+    row = list(rows.values())[bisect.bisect_right(list(rows), short_circuit_ratio) - 1]
+    by_order = np.array(row)[np.searchsorted(_IEEE_BAND_STARTS, _ORDERS, side="right")]
+    by_order[:2] = np.nan
+    by_order[2:7:2] /= 2
+    return {"ieee519": Limits(STANDARDS["ieee519"], by_order, row[-1], demand_a=demand_a)}
+
+
+def bench_limits(bench: Bench, signal: str) -> dict[str, Limits]:
+    """The limits of a node's voltage. Other signals have none that the bench alone decides."""
+    quantity = bench.quantities[signal]
+    if not signal.startswith("v_") or quantity.node not in bench.base_v:
+        return {}
+    return voltage_limits(math.sqrt(bench.phases) * bench.base_v[quantity.node])
