@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from harmoscope.exporting import export
     from harmoscope.io_drivers.benches import load_bench
     from harmoscope.io_drivers.recordings import ReadOptions
+    from harmoscope.live.streaming import stream
     from harmoscope.replaying import replay
     from harmoscope.runs import Run, open_run
 
@@ -34,6 +35,7 @@ __all__ = [
     "open_run",
     "phasor",
     "replay",
+    "stream",
 ]
 _HOMES = {
     "Estimator": "estimator",
@@ -44,6 +46,7 @@ _HOMES = {
     "load_bench": "io_drivers.benches",
     "open_run": "runs",
     "replay": "replaying",
+    "stream": "live.streaming",
 }
 
 

@@ -126,10 +126,12 @@ def _acquisition(bench: Bench, feed: Feed, paths: Sequence[str], earlier: Store 
     # What the device did to a run's samples stays true of them on any bench.
     taken = earlier.header.acquisition
     delays_s = dict(zip(earlier.header.meters, taken.added_delays_s, strict=True))
+    ranges_v = dict(zip(earlier.header.meters, taken.ranges_v, strict=True))
     return replace(
         acquisition,
         noise_factor=feed.noise_factor * taken.noise_factor,
         added_delays_s=tuple(delays_s.get(meter.signal, 0.0) for meter in bench.meters),
+        ranges_v=tuple(ranges_v.get(meter.signal, 0.0) for meter in bench.meters),
     )
 
 

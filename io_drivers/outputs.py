@@ -5,12 +5,16 @@ import json
 import math
 import os
 import secrets
+import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from harmoscope.models.errors import DeviceError, InputError
+
+if sys.platform != "win32":
+    import fcntl
 
 PathLike = str | os.PathLike[str]
 _USER_CAN_MEND = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENAMETOOLONG, errno.EINVAL}
@@ -30,7 +34,26 @@ def check_output(path: PathLike, *, force: bool, inputs: Iterable[PathLike] = ()
             raise InputError(f"{path}: this is a device or a pipe. Give the name of an ordinary file.")
         if not force:
             raise InputError(f"{path}: the file exists. Choose another name, or pass --force to replace it.")
+        if _is_claimed(path):
+            raise InputError(f"{path}: a run is writing this file, or a program has it open. Choose another name.")
     return path
+
+
+def claim(file: IO[bytes]) -> None:
+    """Mark an open file as in use, as HDF5's readers do, so they can still open it. Windows does this unasked."""
+    if sys.platform != "win32":
+        with suppress(OSError):  # some network file systems have no locks
+            fcntl.flock(file, fcntl.LOCK_SH)
+
+
+def _is_claimed(path: Path) -> bool:
+    if sys.platform != "win32":
+        try:
+            with path.open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False
 
 
 @contextmanager

@@ -33,11 +33,21 @@ class Acquisition:
     """What decimation did to each meter's sigma."""
     added_delays_s: tuple[float, ...] = ()
     """The device's own delay of each meter, such as a multiplexer's skew; empty for none."""
+    ranges_v: tuple[float, ...] = ()
+    """The range that the device really gave each meter; 0 or empty where it is the bench's."""
 
     def applied_to(self, bench: Bench) -> Bench:
+        zeros = [0.0] * len(bench.meters)
         meters = tuple(
-            replace(meter, delay_s=meter.delay_s + delay_s, sigma=meter.sigma and meter.sigma * self.noise_factor)
-            for meter, delay_s in zip(bench.meters, self.added_delays_s or [0.0] * len(bench.meters), strict=True)
+            replace(
+                meter,
+                delay_s=meter.delay_s + delay_s,
+                sigma=meter.sigma and meter.sigma * self.noise_factor,
+                range_v=range_v or meter.range_v,
+            )
+            for meter, delay_s, range_v in zip(
+                bench.meters, self.added_delays_s or zeros, self.ranges_v or zeros, strict=True
+            )
         )
         return replace(bench, meters=meters)
 
@@ -116,9 +126,12 @@ def table_rows(raw: Floats | None, estimates: Estimates) -> dict[str, np.ndarray
     if estimates.events:
         rows["events"] = event_rows(estimates.events)
     if estimates.changes:
-        lines = "".join(json.dumps(asdict(change)) + "\n" for change in estimates.changes)
-        rows["changes"] = np.frombuffer(lines.encode(), np.uint8)
+        rows["changes"] = change_rows(estimates.changes)
     return rows
+
+
+def change_rows(changes: Sequence[Change]) -> np.ndarray:
+    return np.frombuffer("".join(json.dumps(asdict(change)) + "\n" for change in changes).encode(), np.uint8)
 
 
 def event_rows(events: Sequence[Event]) -> np.ndarray:

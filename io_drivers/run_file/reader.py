@@ -37,9 +37,8 @@ class FileStore:
             if (found := file.attrs["format_version"]) > FORMAT_VERSION:
                 raise InputError(f"{self.origin}: format version {found} is from a newer harmoscope. Upgrade this one.")
             self.header = self._header(file)
-            self.summary: dict[str, Any] = json.loads(file["summary"][()]) if "summary" in file else {}
-            tables = {name: file[name] for name in self.header.tables() if name in file}
-            self.rows = {name: min(int(table.attrs["rows"]), len(table)) for name, table in tables.items()}
+            self.summary: dict[str, Any] = json.loads(file["summary"][0]) if len(file["summary"]) else {}
+            self.rows = {name: len(file[name]) for name in self.header.tables() if name in file}
         windows = [name for name in self.rows if name.startswith("spectra/")]
         self.rows |= dict.fromkeys(windows, min((self.rows[name] for name in windows), default=0))
 
@@ -69,6 +68,7 @@ class FileStore:
                 source=attributes["source"],
                 noise_factor=float(attributes["noise_factor"]),
                 added_delays_s=tuple(file["added_delays_s"][()].tolist()),
+                ranges_v=tuple(file["ranges_v"][()].tolist()),
             ),
             signals=signals,
             units=units,

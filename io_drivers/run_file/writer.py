@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import asdict
 from importlib.metadata import version
+from io import RawIOBase
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,16 +21,23 @@ _SMALL_CHUNK_BYTES = 1 << 14
 
 
 class RunWriter:
-    """Appends rows to the tables that are kept. Each table's `rows` attribute counts the rows known to be whole."""
+    """Appends rows to the tables that are kept. Once the header stands, the file only ever grows by rows."""
 
-    def __init__(self, path: Path, header: Header, keep: Collection[str] = PARTS) -> None:
-        self._file = h5py.File(path, "w", libver="earliest", rdcc_nbytes=0)
+    def __init__(self, target: Path | RawIOBase, header: Header, keep: Collection[str] = PARTS) -> None:
+        # An index node that lies within one page of memory is written whole or not at all.
+        self._file = h5py.File(
+            target, "w", libver="earliest", rdcc_nbytes=0, alignment_threshold=2048, alignment_interval=4096
+        )
         self._write_header(header)
         self._tables = {name: self._new_table(name, *row) for name, row in header.tables(keep).items()}
+        self._tables["summary"] = self._file.create_dataset(
+            "summary", (0,), h5py.string_dtype(), chunks=(1,), maxshape=(1,)
+        )
 
     def _write_header(self, header: Header) -> None:
         file, acquisition = self._file, asdict(header.acquisition)
-        file["added_delays_s"] = np.array(acquisition.pop("added_delays_s") or [0.0] * len(header.meters))
+        for name in ("added_delays_s", "ranges_v"):
+            file[name] = np.array(acquisition.pop(name) or [0.0] * len(header.meters))
         file.attrs.update(format=FORMAT_NAME, format_version=FORMAT_VERSION, written_by=version("harmoscope"))
         file.attrs.update(acquisition)
         file["settings"] = json.dumps(asdict(header.settings))
@@ -40,9 +48,7 @@ class RunWriter:
 
     def _new_table(self, name: str, kind: np.dtype, row: tuple[int, ...]) -> h5py.Dataset:
         chunk_rows = max(1, _CHUNK_BYTES.get(name, _SMALL_CHUNK_BYTES) // (kind.itemsize * math.prod(row)))
-        table = self._file.create_dataset(name, (0, *row), kind, chunks=(chunk_rows, *row), maxshape=(None, *row))
-        table.attrs["rows"] = 0
-        return table
+        return self._file.create_dataset(name, (0, *row), kind, chunks=(chunk_rows, *row), maxshape=(None, *row))
 
     def append(self, rows: Mapping[str, np.ndarray]) -> None:
         for name, new in rows.items():
@@ -53,18 +59,14 @@ class RunWriter:
                 with np.errstate(over="ignore"):
                     table[start:] = np.ascontiguousarray(new, table.dtype)
 
-    def flush(self) -> None:
-        self._file.flush()
-        for table in self._tables.values():
-            table.attrs.modify("rows", len(table))
-        self._file.flush()
-
     def finish(self, summary: Mapping[str, Any]) -> None:
-        self._file["summary"] = json_text(summary)
-        self.flush()
+        self.append({"summary": np.array([json_text(summary)], object)})
+
+    def close(self) -> None:
+        self._file.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        self.close()

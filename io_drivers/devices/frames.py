@@ -1,0 +1,82 @@
+"""The serial frame. Everything is little-endian.
+
+A5 5A | uint8 format | uint8 channels | uint16 samples | uint32 first sample's id | values | uint32 CRC-32
+
+The values go sample after sample. The CRC is zlib's, over every byte before it.
+"""
+
+import struct
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from harmoscope.io_drivers.devices.messages import whole_numbers
+from harmoscope.io_drivers.devices.numbered import Decoder
+from harmoscope.io_drivers.devices.sequence import Run
+from harmoscope.models.arrays import Floats
+from harmoscope.rt_core.ports import ID_MASK
+
+FORMATS = {"int16": 1, "float32": 2}
+MOST_CHANNELS = 255
+MOST_VALUE_BYTES = 4096
+_TYPES = {code: np.dtype(name).newbyteorder("<") for name, code in FORMATS.items()}
+_SYNC = b"\xa5\x5a"
+_HEADER = struct.Struct("<2sBBHI")
+_CRC = struct.Struct("<I")
+_FRAME_SAMPLES = 32
+
+
+class FrameDecoder(Decoder):
+    def __init__(self, slots: Sequence[int]) -> None:
+        super().__init__(slots)
+        self._rest = b""
+        self._in_step = True
+
+    def reset(self) -> None:
+        self._rest = b""
+
+    def feed(self, data: bytes) -> list[Run]:
+        data, runs, offset = self._rest + data, [], 0
+        while len(data) - offset >= _HEADER.size:
+            sync, code, width, count, first_id = _HEADER.unpack_from(data, offset)
+            value_bytes = width * count * _TYPES[code].itemsize if sync == _SYNC and code in _TYPES else 0
+            end = offset + _HEADER.size + value_bytes
+            plausible = 0 < value_bytes <= MOST_VALUE_BYTES
+            if plausible and end + _CRC.size > len(data):
+                break
+            if plausible and zlib.crc32(data[offset:end]) == _CRC.unpack_from(data, end)[0]:
+                if self.accepts(width):
+                    values = np.frombuffer(data, _TYPES[code], width * count, offset + _HEADER.size)
+                    runs.append((first_id, self.meters(values.reshape(count, width))))
+                offset, self._in_step = end + _CRC.size, True
+                continue
+            # A true frame may begin inside this false one, so the search goes on from its second byte.
+            self.counts["malformed"] += self._in_step
+            found = data.find(_SYNC, offset + 1)
+            offset, self._in_step = found if found >= 0 else len(data) - 1, False
+        self._rest = data[offset:]
+        return runs
+
+
+class FrameEncoder:
+    def __init__(self, slots: Sequence[int], values: str) -> None:
+        self._slots = list(slots)
+        self._width = max(slots) + 1
+        self._code = FORMATS[values]
+        self._sample_bytes = self._width * _TYPES[self._code].itemsize
+        self._frame_samples = min(_FRAME_SAMPLES, MOST_VALUE_BYTES // self._sample_bytes)
+
+    def bytes_a_sample(self, block_samples: int = _FRAME_SAMPLES) -> float:
+        return self._sample_bytes + (_HEADER.size + _CRC.size) / min(block_samples, self._frame_samples)
+
+    def encode(self, first_id: int, values: Floats) -> bytes:
+        table = np.zeros((len(values), self._width), _TYPES[self._code])
+        table[:, self._slots] = whole_numbers(values, table.dtype) if table.dtype.kind == "i" else values
+        frames = []
+        for start in range(0, len(table), self._frame_samples):
+            part = table[start : start + self._frame_samples]
+            frame = _HEADER.pack(_SYNC, self._code, self._width, len(part), (first_id + start) & ID_MASK)
+            frame += part.tobytes()
+            frames.append(frame + _CRC.pack(zlib.crc32(frame)))
+        return b"".join(frames)

@@ -1,0 +1,143 @@
+"""From numbered runs of samples, as a network delivers them, to one ordered stream with its gaps."""
+
+from collections import Counter, deque
+
+from harmoscope.models.arrays import Floats
+from harmoscope.rt_core.ports import ID_MASK, Block
+
+Run = tuple[int, Floats]
+"""The first sample's id, and consecutive samples x meters."""
+
+_NEAR = 1024
+"""An id within this many samples of the stream belongs to it."""
+_WITNESSES = 4
+"""Runs that must agree before the stream jumps, so that one stray packet cannot move it."""
+_FIRST_IDS = 16
+_PAUSE_S = 0.2
+_SLACK_S = 10.0
+"""How far beyond the clock a jump may go and still count as lost samples, and not as a new count."""
+_SHORT_COUNTERS = (1 << 15, 1 << 16, 1 << 31)
+
+
+def distance(to_id: int, from_id: int) -> int:
+    """The signed difference of two ids that wrap."""
+    return ((to_id - from_id + (1 << 31)) & ID_MASK) - (1 << 31)
+
+
+class Sequencer:
+    """Takes runs through `add` and leaves blocks in `ready`.
+
+    A run that comes early is held until the hole before it fills, `patience` more runs have come, or the link falls
+    silent. After a sender's restart the ids say nothing about the gap, so the clock measures it.
+    """
+
+    def __init__(self, sample_rate_hz: float, patience: int, counts: Counter[str]) -> None:
+        self.ready: deque[Block] = deque()
+        self.next_id = -1
+        self.heard_s = 0.0
+        self.held: dict[int, Floats] = {}
+        self.strays: list[Run] = []
+        self._rate_hz = sample_rate_hz
+        self._patience = patience
+        self._counts = counts
+        self._strays_since_s = 0.0
+        self._newest_end = 0
+        self._lost = 0
+
+    def add(self, run: Run, now_s: float) -> None:
+        first_id, samples = run
+        if self.next_id < 0 or (first_id == 0 and self.next_id in _SHORT_COUNTERS and not self.held):
+            self.next_id = first_id
+        ahead = distance(first_id, self.next_id)
+        reach = max(0, distance(self._newest_end, self.next_id)) if self.held else 0
+        starts_over = ahead < 0 and first_id < _FIRST_IDS and now_s - self.heard_s > _PAUSE_S
+        follows = ahead < 0 and self.strays and abs(distance(first_id, self._strays_end())) <= _NEAR
+        if starts_over or follows or not -_NEAR <= ahead + len(samples) * (ahead < 0) <= reach + _NEAR:
+            self._add_stray(run, now_s)
+            return
+        self._drop_strays()
+        self.heard_s = now_s
+        self._place(run)
+        while self.held and (len(self.held) > self._patience or distance(first_id, self.next_id) > _NEAR):
+            self._skip_hole()
+
+    def flush(self) -> None:
+        """The link is silent, so what is missing will not come."""
+        if len(self.strays) > 1 or any(len(rows) > 1 and distance(at, self.next_id) > 0 for at, rows in self.strays):
+            self._jump()
+        while self.held:
+            self._skip_hole()
+
+    def _place(self, run: Run) -> None:
+        first_id, samples = run
+        ahead = distance(first_id, self.next_id)
+        if ahead > 0:
+            if first_id in self.held:
+                self._counts["repeated_or_late"] += 1
+            elif not self.held or distance(first_id + len(samples), self._newest_end) > 0:
+                self._newest_end = (first_id + len(samples)) & ID_MASK
+            self.held.setdefault(first_id, samples)
+            return
+        if self.held and ahead == 0:
+            self._counts["reordered"] += 1
+        self._release(samples[-ahead:])
+        self._release_held()
+
+    def _release(self, samples: Floats) -> None:
+        if not len(samples):
+            self._counts["repeated_or_late"] += 1
+            return
+        self.ready.append(Block(samples, self.next_id, self.heard_s, self._lost))
+        self.next_id = (self.next_id + len(samples)) & ID_MASK
+        self._lost = 0
+
+    def _release_held(self) -> None:
+        while self.held:
+            first_id = self.next_id if self.next_id in self.held else self._earliest_held()
+            if (ahead := distance(first_id, self.next_id)) > 0:
+                return
+            self._release(self.held.pop(first_id)[-ahead:])
+
+    def _earliest_held(self) -> int:
+        origin = self.next_id - (1 << 31)
+        return min(self.held, key=lambda first_id: (first_id - origin) & ID_MASK)
+
+    def _skip_hole(self) -> None:
+        first_id = self._earliest_held()
+        self._lost += distance(first_id, self.next_id)
+        self.next_id = first_id
+        self._release_held()
+
+    def _strays_end(self) -> int:
+        first_id, samples = self.strays[-1]
+        return first_id + len(samples)
+
+    def _add_stray(self, run: Run, now_s: float) -> None:
+        if self.strays and abs(distance(run[0], self._strays_end())) > _NEAR:
+            self._drop_strays()
+        if not self.strays:
+            self._strays_since_s = now_s
+        self.strays.append(run)
+        if len(self.strays) >= _WITNESSES:
+            self._jump()
+
+    def _drop_strays(self) -> None:
+        if self.strays:
+            self._counts["stray"] += len(self.strays)
+            self.strays = []
+
+    def _jump(self) -> None:
+        while self.held:
+            self._skip_hole()
+        runs, self.strays = self.strays, []
+        first_id = min((at for at, _ in runs), key=lambda at: distance(at, runs[0][0]))
+        silent_s = self._strays_since_s - self.heard_s
+        ahead = distance(first_id, self.next_id)
+        if 0 <= ahead <= (2 * silent_s + _SLACK_S) * self._rate_hz:
+            self._lost += ahead
+        else:
+            self._counts["restarts"] += 1
+            self._lost += max(1, round(silent_s * self._rate_hz) - len(runs[0][1]))
+        self.next_id, self.heard_s = first_id, self._strays_since_s
+        for run in runs:
+            self._place(run)

@@ -1,0 +1,165 @@
+"""The real-time loop: from a source to a sink, with a copy of every sample for whatever comes behind.
+
+Nothing here touches a file or a screen, or waits for anything but the source.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+from time import perf_counter, process_time, sleep
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from harmoscope.models.errors import DeviceError
+from harmoscope.rt_core.outbox import Batch, Notice
+from harmoscope.rt_core.ports import POLL_S, Block, Source
+
+if TYPE_CHECKING:  # a loop with no sink needs no Numba, and starts sooner without it
+    from harmoscope.rt_core.sender import Sender
+
+WAIT_S = 10.0
+_LOST_AFTER_S = 1.0
+_TAIL_S = 0.05
+"""A run that lacks no more than this when its source falls silent has lost its last packets, not its device."""
+_BATCH_S, _BATCH_WITH_SINK_S = 0.004, 0.02
+_OLDEST_BATCH_S = 0.05
+
+
+class Loop:
+    """Runs for `samples` (lost ones count), or until `stopping` is set. Any thread may set it.
+
+    A device that is lost has `wait_s` to come back, and as long to give its first sample.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        sender: "Sender | None",
+        hand_on: Callable[[Batch], None],
+        *,
+        samples: int | None = None,
+        wait_s: float = WAIT_S,
+    ) -> None:
+        self.stopping = False
+        self.position = 0
+        self._source, self._sender, self._hand_on = source, sender, hand_on
+        self._end = sys.maxsize if samples is None else samples
+        self._wait_s = wait_s
+        batch_samples = math.ceil((_BATCH_WITH_SINK_S if sender else _BATCH_S) * source.sample_rate_hz)
+        self._rows = np.empty((batch_samples, len(source.meters)))
+        self._filled = self._lost = 0
+        self._latencies_s: list[float] = []
+        self._notices: list[Notice] = []
+        self._reported_lost = False
+
+    def run(self) -> None:
+        """The source and the sender have been started. They are the caller's to close."""
+        self._heard_s = self._posted_s = perf_counter()
+        self._began_s = process_time()
+        try:
+            while not self.stopping and self.position < self._end:
+                try:
+                    block = self._source.read()
+                except DeviceError as error:
+                    self._recover(error)
+                    continue
+                if block is None:
+                    self._bear_silence()
+                else:
+                    self._take(block)
+            if self._sender:
+                self._sender.finish()
+        finally:
+            self._post()
+
+    def _take(self, block: Block) -> None:
+        if block.lost:
+            self._skip(block.lost, overrun=block.overrun)
+        samples = block.samples
+        count = len(samples)
+        if count > self._end - self.position:
+            count = self._end - self.position
+            samples = samples[:count]
+        if self._sender:
+            self._sender.send(block.first_id, samples, block.arrived_s)
+            self._latencies_s.append(perf_counter() - block.arrived_s)
+        # The outputs have left. What follows is off the round trip's path.
+        self._heard_s, self._reported_lost = block.arrived_s, False
+        self.position += count
+        filled = self._filled + count
+        if filled >= len(self._rows) or block.arrived_s - self._posted_s > _OLDEST_BATCH_S:
+            self._post(samples)
+        else:
+            self._rows[self._filled : filled] = samples
+            self._filled = filled
+
+    def _skip(self, lost: int, *, overrun: bool = False) -> None:
+        if self._filled:
+            self._post()
+        if overrun:
+            self._note("overrun", f"{self._source.name}: its buffer overflowed while this computer was busy")
+        lost = min(lost, self._end - self.position)
+        self._lost += lost
+        self.position += lost
+        if self._sender:
+            self._sender.bridge(lost)
+
+    def _bear_silence(self) -> None:
+        now_s = perf_counter()
+        if now_s - self._heard_s > _LOST_AFTER_S and self._miss_device(f"{self._source.name}: no samples are coming"):
+            return
+        if now_s - self._posted_s > POLL_S / 2 and (self._filled or self._lost or self._notices):
+            self._post()
+        if now_s - self._heard_s > self._wait_s:
+            raise self._source.silence(self._wait_s)
+
+    def _recover(self, error: DeviceError) -> None:
+        while not (self.stopping or self._miss_device(str(error))):
+            if self._filled or self._lost or self._notices:
+                self._post()
+            if perf_counter() - self._heard_s > self._wait_s:
+                raise DeviceError(f"{error} It was given {self._wait_s:g} s; --wait-seconds allows more.")
+            sleep(POLL_S)
+            try:
+                self._source.reconnect()
+                return
+            except DeviceError:
+                continue
+
+    def _miss_device(self, text: str) -> bool:
+        """Note the loss, once. Returns whether the run is complete all the same."""
+        if not self.position:
+            return False
+        if self._end - self.position <= _TAIL_S * self._source.sample_rate_hz:
+            self._skip(self._end - self.position)
+            return True
+        if not self._reported_lost:
+            self._reported_lost = True
+            self._note("device_lost", text)
+        return False
+
+    def _note(self, kind: str, text: str) -> None:
+        self._notices.append(Notice(kind, self._source.name, self.position, text))
+
+    def _post(self, more: np.ndarray | None = None) -> None:
+        gathered = self._rows[: self._filled]
+        counts = dict(self._source.counts)
+        if sender := self._sender:
+            counts["unsent"] = sender.sink.unsent
+            while sender.failures:
+                self._notices.append(Notice("device_lost", sender.sink.name, self.position, sender.failures.pop(0)))
+        batch = Batch(
+            lost=self._lost,
+            samples=gathered.copy() if more is None else np.concatenate([gathered, more]),
+            arrived_s=self._heard_s,
+            latencies_s=np.array(self._latencies_s),
+            notices=tuple(self._notices),
+            counts=counts,
+            busy_s=process_time() - self._began_s,
+            firing_deg=self._source.firing_deg(),
+        )
+        self._filled = self._lost = 0
+        self._latencies_s, self._notices = [], []
+        self._hand_on(batch)
+        self._posted_s = perf_counter()

@@ -1,0 +1,186 @@
+"""The loop back to the equipment: a bare filter or smoother for the bench's outputs, clamped and kept safe."""
+
+import math
+import threading
+from contextlib import suppress
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import Bench
+from harmoscope.models.errors import DeviceError
+from harmoscope.rt_core.designs import Change, Designs
+from harmoscope.rt_core.one_sample import LendingEngine, OneSample, step
+from harmoscope.rt_core.ports import Sink
+from harmoscope.rt_core.probes import Probes
+from harmoscope.rt_core.settings import Settings
+
+_BRIDGED_S = 0.05
+"""Estimates across a longer gap are not sent: they are guesses, and would hold up the new ones."""
+_COASTED_S = 1.0
+"""The filter has forgotten all after this long without a sample, so it skips the rest of a gap."""
+_REPEAT_SAFE_S = 1.0
+_LARGEST = 1e30  # an output with no limit still fits a 32-bit float
+
+
+class Sender:
+    """Repeats the estimator's arithmetic for the outputs alone, with the gains that are decided behind it.
+
+    `send`, `bridge` and `finish` belong to the loop's thread; any thread may call the others. A thread of its own
+    writes the safe values when samples stop coming, even if the loop is stuck in a driver.
+    """
+
+    def __init__(self, bench: Bench, sample_rate_hz: float, settings: Settings, sink: Sink, wait_s: float) -> None:
+        outputs = bench.outputs
+        self.sink = sink
+        self.failures: list[str] = []
+        """A text for each time that the sink was lost, for the loop to take."""
+        self._bench, self._rate_hz, self._wait_s = bench, sample_rate_hz, wait_s
+        self._scales = np.array([output.scale for output in outputs])
+        self._limits = np.array([output.limit or _LARGEST for output in outputs])
+        self._safe = np.array([output.safe for output in outputs])
+        self._stale_s = np.array([output.stale_s for output in outputs])
+        self._waves = np.array([output.order is None for output in outputs])
+        self._held = self._safe.copy()
+        self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
+        self._designs = Designs(bench, sample_rate_hz, settings, tuple(output.signal for output in outputs))
+        self._configuration = self._designs.initial
+        self._probes, self._engine = Probes(bench, sample_rate_hz), LendingEngine(self._designs)
+        self._aligned = not any(meter.delay_s for meter in bench.meters)
+        self._one = OneSample(bench, self._engine.design, self._limits)
+        self._one.hold(self._held)
+        self._state = self._engine.lend()[0]
+        self._out = self._safe[None].copy()
+        self._loan = self._stepped = 0
+        self._taken = self._skipped = self._next_id = self._id_offset = 0
+        self._heard_s = math.inf
+        self._failed_s = 0.0
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._open = False
+        self._engine.warm_up()
+        step(self._one.matrix, self._state.copy(), np.zeros((1, len(bench.meters))), self._one.bounds, self._out.copy())
+
+    def start(self) -> None:
+        self.sink.start()
+        self._open = True
+        threading.Thread(target=self._watch, name="safe values", daemon=True).start()
+
+    def send(self, first_id: int, raw: Floats, arrived_s: float) -> None:
+        with self._lock:
+            one = self._one
+            if self._loan and len(raw) == 1 and step(one.matrix, self._state, raw, one.bounds, self._out):
+                self._write(first_id, self._out)
+                self._loan -= 1
+                self._stepped += 1
+            else:
+                self._settle_loan()
+                self._id_offset = first_id - self._taken
+                self._send_estimates(raw)
+            self._heard_s = arrived_s
+
+    def bridge(self, lost: int) -> None:
+        coasted = min(lost, round(_COASTED_S * self._rate_hz))
+        missing = np.full((coasted, len(self._bench.meters)), np.nan)
+        with self._lock:
+            self._settle_loan()
+            if lost <= _BRIDGED_S * self._rate_hz and perf_counter() - self._heard_s < self._stale_s.min():
+                self._send_estimates(missing)
+            else:
+                self._estimate(missing)
+                self._skipped += lost - coasted
+
+    def finish(self) -> None:
+        """Send what the lag still holds back, unless the safe values have gone out before it."""
+        with self._lock:
+            self._settle_loan()
+            if 0 <= perf_counter() - self._heard_s < self._stale_s.min():
+                self._send_estimates(np.empty((0, len(self._bench.meters))), final=True)
+
+    def schedule(self, change: Change) -> None:
+        self._configuration = change.applied_to(self._configuration)
+        self._designs.design(self._configuration)  # the slow part, done here so that the loop finds it ready
+        with self._lock:
+            self._settle_loan()
+            self._engine.schedule(replace(change, sample=change.sample - self._skipped))
+
+    def set_orders(self, values: Floats) -> None:
+        """The latest window's value for each output of an order, unscaled. The others' are not read."""
+        held = self._clamped(np.where(self._waves, np.nan, values))
+        with self._lock:
+            self._held = held
+            self._one.hold(held)
+
+    def close(self) -> None:
+        """Write the safe values, and release the sink. Raises DeviceError if they could not be written."""
+        with self._lock:
+            was_open, self._open = self._open, False
+            self._closed.set()
+            try:
+                if was_open:
+                    self.sink.hold(self._next_id, self._safe[None])
+            finally:
+                self.sink.close()
+
+    def _settle_loan(self) -> None:
+        """Tell the engine of the samples that were stepped past it."""
+        if self._stepped:
+            self._engine.take_back(self._stepped)
+        self._taken += self._stepped
+        self._loan = self._stepped = 0
+
+    def _estimate(self, raw: Floats, *, final: bool = False) -> Floats:
+        engine = self._engine
+        self._taken += len(raw)
+        engine.push(self._probes.process(raw, final=final)[0][:, self._fed])
+        estimates = engine.pull(final=final)
+        engine.forget_designs_before(engine.position)
+        return estimates
+
+    def _send_estimates(self, raw: Floats, *, final: bool = False) -> None:
+        first_id = self._engine.position + self._id_offset
+        estimates = self._estimate(raw, final=final)
+        if len(estimates):
+            values = np.where(self._waves, self._clamped(estimates), self._held)
+            self._write(first_id, values)
+            self._out[:] = values[-1]
+        if self._aligned and len(raw) == 1:
+            self._state, self._loan = self._engine.lend()
+            if self._loan and self._one.design is not self._engine.design:
+                self._one = OneSample(self._bench, self._engine.design, self._limits)
+                self._one.hold(self._held)
+
+    def _clamped(self, values: Floats) -> Floats:
+        return np.where(np.isfinite(values), (values * self._scales).clip(-self._limits, self._limits), self._safe)
+
+    def _write(self, first_id: int, values: Floats) -> None:
+        if not self._open:
+            return
+        try:
+            self.sink.write(first_id, values)
+            self._failed_s = 0.0
+        except DeviceError as error:
+            if not self._failed_s:
+                self._failed_s = perf_counter()
+                self.failures.append(str(error))
+            elif perf_counter() - self._failed_s > self._wait_s:
+                raise DeviceError(f"{error} It was given {self._wait_s:g} s; --wait-seconds allows more.") from None
+        self._next_id = first_id + len(values)
+
+    def _watch(self) -> None:
+        """Sleeps until the next output could go stale. While one is, the row is repeated, since UDP may lose it."""
+        wait_s = float(self._stale_s.min())
+        told, told_s = (math.inf, 0), 0.0
+        while not self._closed.wait(wait_s):
+            with self._lock:
+                now_s = perf_counter()
+                left_s = self._stale_s - max(0.0, now_s - self._heard_s)
+                stale = left_s <= 0
+                news = self._heard_s, int(stale.sum())
+                if stale.any() and self._open and (news != told or now_s - told_s > _REPEAT_SAFE_S):
+                    told, told_s = news, now_s
+                    self._out[0, stale] = self._safe[stale]
+                    with suppress(DeviceError):  # the next write reports it, or the closing
+                        self.sink.hold(self._next_id, self._out)
+            wait_s = float(np.where(stale, self._stale_s, left_s).min())
