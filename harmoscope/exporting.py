@@ -1,14 +1,19 @@
 """Plain files from a run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 
+from harmoscope.io_drivers.exports.comtrade import Station, data_path, write_comtrade
 from harmoscope.io_drivers.exports.csv import write_header, write_rows
+from harmoscope.io_drivers.exports.mat import write_mat
+from harmoscope.io_drivers.exports.waveforms import Waveforms
 from harmoscope.io_drivers.outputs import PathLike, csv_text, json_text, new_file
+from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import InputError
 from harmoscope.progress import Progress, no_progress
 from harmoscope.runs import Run, Spectra
@@ -25,14 +30,34 @@ class Selection:
     start_s: float
     end_s: float
     progress: Progress
+    comtrade_data: Path | None = None
+    """Where the .dat half of a COMTRADE pair is written."""
+
+    def blocks(self) -> Iterator[tuple[Floats, Floats]]:
+        for time_s, values in self.run.blocks(self.signals, self.start_s, self.end_s):
+            yield time_s, values
+            self.progress((time_s[-1] - self.start_s) / (self.end_s - self.start_s))
+
+    def waveforms(self) -> Waveforms:
+        run, samples = self.run, len(self.run._span(self.start_s, self.end_s))
+        return Waveforms(
+            self.signals, [run.units[name] for name in self.signals], run.sample_rate_hz, samples, self.blocks()
+        )
 
 
 def _write_waveforms(path: Path, chosen: Selection) -> None:
     with path.open("wb") as file:
         write_header(file, ["time_s", *chosen.signals])
-        for time_s, values in chosen.run.blocks(chosen.signals, chosen.start_s, chosen.end_s):
+        for time_s, values in chosen.blocks():
             write_rows(file, time_s, values)
-            chosen.progress((time_s[-1] - chosen.start_s) / (chosen.end_s - chosen.start_s))
+
+
+def _write_comtrade(path: Path, chosen: Selection) -> None:
+    run, bench = chosen.run, chosen.run.bench
+    start_utc = datetime.fromisoformat(run.start_utc) if run.start_utc else datetime.now(UTC)
+    start_utc += timedelta(seconds=run._span(chosen.start_s, chosen.end_s).start / run.sample_rate_hz)
+    station = Station(bench.name, bench.frequency_hz, start_utc) if bench else Station("recording", 0, start_utc)
+    write_comtrade(path, chosen.comtrade_data, chosen.waveforms(), station)
 
 
 def _write_spectra(path: Path, chosen: Selection) -> None:
@@ -76,6 +101,8 @@ WRITERS: dict[str, Callable[[Path, Selection], None]] = {
     "spectra": _write_spectra,
     "sequences": _write_sequences,
     "events": _write_events,
+    "mat": lambda path, chosen: write_mat(path, chosen.waveforms()),
+    "comtrade": _write_comtrade,
 }
 
 
@@ -89,10 +116,12 @@ def export(
     progress: Progress = no_progress,
     **files: PathLike | None,
 ) -> None:
-    """Write the files named by `waveforms=`, `spectra=`, `sequences=` or `events=`: all of them, or none."""
+    """Write all or none of `waveforms=`, `spectra=`, `sequences=`, `events=`, `mat=` and `comtrade=`."""
     paths = {kind: Path(path) for kind, path in files.items() if path is not None}
     if not paths or not paths.keys() <= WRITERS.keys():
         raise InputError(f"name a file to write, with one or more of {', '.join(f'--{kind}' for kind in WRITERS)}.")
+    if "comtrade" in paths and (data := data_path(paths["comtrade"])):
+        paths["comtrade_data"] = data
     if len({path.resolve() for path in paths.values()}) < len(paths):
         raise InputError("two outputs have the same path. Give each its own name.")
     for name in signals or ():
@@ -110,5 +139,6 @@ def export(
         scratch = {
             kind: stack.enter_context(new_file(path, force=force, inputs=inputs)) for kind, path in paths.items()
         }
+        chosen = replace(chosen, comtrade_data=scratch.pop("comtrade_data", None))
         for kind, path in scratch.items():
             WRITERS[kind](path, chosen)

@@ -10,6 +10,8 @@ _FILES = {
     "spectra": ("S.csv", "orders 0 to 50 of every signal in every window"),
     "sequences": ("Q.csv", "the same for the zero, positive and negative sequences of three-phase signals"),
     "events": ("E.json", "gaps, faults and other events"),
+    "mat": ("M.mat", "the waveforms for MATLAB: time_s and a column vector for each signal"),
+    "comtrade": ("C.cfg", "the waveforms as COMTRADE: C.cfg and C.dat or, if the name ends in .cff, one file"),
 }
 
 

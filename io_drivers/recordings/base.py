@@ -95,6 +95,8 @@ class Recording:
     """The file does not promise one rate, so a long step is not a gap."""
     states_no_rate: bool = False
     """The header denies having one rate, however even the times are."""
+    is_run: bool = False
+    """Its columns are already a bench's meters, at the rate that the bench ran at."""
     restart_cure: str | None = None
     """Set where time may rightly start again, to what the user can do about it."""
 

@@ -84,7 +84,7 @@ def _is_rounded_rate(rounded: Clock | None, plain: Clock, steps_s: Floats) -> bo
     """Whether double steps come so often and so regularly that they are rounding, as at 960 Hz in milliseconds."""
     if rounded is None or rounded.stray > _EXACT or math.isclose(rounded.rate_hz, plain.rate_hz, rel_tol=0.015):
         return False
-    return np.count_nonzero(steps_s * plain.rate_hz > 1.5) >= 4
+    return bool(np.count_nonzero(steps_s * plain.rate_hz > 1.5) >= 4)
 
 
 def _decade(time_s: Floats) -> Floats:

@@ -51,9 +51,9 @@ class Feed:
         """What decimation does to the sigma of white noise."""
         if self._factor > 1:
             warn(
-                f"{self._place}: {self._grid_hz:.7g} Hz is over twice the {bench_rate_hz:.7g} Hz needed, so the samples "
-                f"are low-pass filtered and decimated by {self._factor}. Rows follow at {self.sample_rate_hz:.7g} Hz, "
-                f"and each meter's noise is taken as {self.noise_factor:.3g} of its sigma."
+                f"{self._place}: {self._grid_hz:.7g} Hz is over twice the {bench_rate_hz:.7g} Hz needed, so the "
+                f"samples are low-pass filtered and decimated by {self._factor}. Rows follow at "
+                f"{self.sample_rate_hz:.7g} Hz, and each meter's noise is {self.noise_factor:.3g} of its sigma."
             )
 
     @property
@@ -114,9 +114,7 @@ class Feed:
         if same_rate and abs(early - round(early)) < max(0.02, track.start_doubt_s * self._grid_hz):
             return track.blocks(skip=round(early))
         if not same_rate:
-            warn(
-                f"{track.path}: samples at {track.rate_hz:.7g} Hz are interpolated to the others' {self._grid_hz:.7g} Hz."
-            )
+            warn(f"{track.path}: its {track.rate_hz:.7g} Hz are interpolated to the others' {self._grid_hz:.7g} Hz.")
         return interpolated(_counted(track.blocks(), -early, self._grid_hz / track.rate_hz))
 
 
@@ -154,12 +152,17 @@ def open_feed(
     stored = sorted(columns.values())
     tracks = []
     for number, group in enumerate(files):
-        if indices := [column.index for column in stored if column.track == number]:
+        if indices := [column.number for column in stored if column.track == number]:
             tracks.append(Track(group, indices, bench_rate_hz))
         elif not any(files[column.track][0].path == group[0].path for column in stored):
             warn(f"{group[0].path}: none of its columns is used. See --map.")
     position = {column: index for index, column in enumerate(stored)}
-    feed = Feed(tracks, [position[column] for column in columns.values()], list(columns), bench_rate_hz)
+    feed = Feed(
+        tracks,
+        [position[column] for column in columns.values()],
+        list(columns),
+        None if recordings[0].is_run else bench_rate_hz,
+    )
     for signal, unit in zip(feed.names, feed.units, strict=True):
         if wanted and unit == "A" and signal.startswith(("v_", "e_")):
             warn(f"{columns[signal].file}: {signal} is a voltage, but its column {columns[signal].name} is in amperes.")

@@ -100,10 +100,7 @@ class _Placer:
         widths = clock.rounding.quantum_s(clock.start_s + positions[[0, -1]] / clock.rate_hz) * clock.rate_hz
         late = positions - rows - self.offset
         if max(late.max(), -late.min()) > widths.min() / 2 + 0.1:
-            if widths.max() < 0.5:
-                rows = self._by_steps(positions, float(widths.max()))
-            else:
-                rows = self._by_bounds(positions)
+            rows = self._by_steps(positions, float(widths.max())) if widths.max() < 0.5 else self._by_bounds(positions)
             if rows is None:
                 return None
             late = positions - rows - self.offset
@@ -199,7 +196,7 @@ def _cubic(positions: Floats, values: Floats, wanted: Floats, longest: float) ->
         cubic += np.reshape(weight, (-1, 1)) * values[nodes[node]]
     np.copyto(result, cubic, where=smooth[:, None] & ~np.isnan(cubic))
     result[step > longest] = np.nan
-    for node in (left, left + 1):  # a sample that lies on the grid needs no neighbour
-        on_grid = np.abs(positions[node] - wanted) < 1e-6
-        result[on_grid] = values[node[on_grid]]
+    for nearest in (left, left + 1):  # a sample that lies on the grid needs no neighbour
+        on_grid = np.abs(positions[nearest] - wanted) < 1e-6
+        result[on_grid] = values[nearest[on_grid]]
     return result

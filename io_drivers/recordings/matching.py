@@ -22,7 +22,7 @@ class Column(NamedTuple):
     """One channel of one track. A track is a file, or several with the same channels that follow each other."""
 
     track: int
-    index: int
+    number: int
     name: str
     file: str
 
@@ -81,9 +81,10 @@ class _Columns:
         return next((found[key] for spelling, found in levels if (key := spelling(name)) and key in found), [])
 
     def missing(self, what: str, signal: str, several_files: bool) -> InputError:
+        found = listing((column.name for column in self.all), 40)
         files = " Where files hold one channel each under the same name, use --map SIGNAL=FILE." * several_files
         return InputError(
-            f"{self.place}: there is no column {what}. The columns found are {listing((c.name for c in self.all), 40)}. "
+            f"{self.place}: there is no column {what}. The columns found are {found}. "
             f"Say which is which with --map {signal}=COLUMN, or with each meter's `channel` in the bench file.{files}"
         )
 
@@ -98,6 +99,8 @@ def match(
     chosen = _mapped(columns, column_map, [want.signal for want in wanted], joined)
     mapped = set(chosen.values())
     free = [want for want in wanted if want.signal not in chosen]
+    if tracks[0].is_run:
+        free = [want._replace(channel=None) for want in free]
     for want in free:
         by_channel = columns.find(want.channel, want.signal) if isinstance(want.channel, str) else None
         if (found := by_channel or columns.find(want.signal, want.signal, loosest=3)) and found not in mapped:

@@ -2,6 +2,8 @@
 
 import re
 
+from harmoscope.io_drivers.text.cells import parse_number
+
 _PREFIXES = {
     "": 1.0,
     "k": 1e3,
@@ -18,6 +20,7 @@ _TIME = re.compile(_PREFIX + r"(?:s|secs?|seconds?|sek|sekunden?|seg|segundos?|s
 _ELECTRIC = re.compile(_PREFIX + r"(?:(v|volts?|voltios?)|a|amps?|amp[eè]res?|amperios?)")
 _CYRILLIC = str.maketrans("\u0432\u0430\u043a\u043c\u0441\u03bc", "vakmsu")  # and the Greek mu
 _OTHER = re.compile(r"pu|p\.u\.|[km]?(?:w|va|var|hz|ohm)|%|deg|rad|rpm|nm|db[vmu]?|\xb0[cf]?|-|counts?|div")
+_QUANTITY = re.compile(r"(\S{0,40}\d)\s?([^\W\d_]{1,12})")
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]\s*([^()\[\]{}]{1,14}?)\s*[)\]}]")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s]\s*|(?<=\d)(?=m?V$))([^\W\d_]{1,12})")
 _TIME_NAME = re.compile(
@@ -45,6 +48,16 @@ def in_volts_or_amperes(unit: str) -> tuple[str, float]:
     """'V' or 'A' and the factor that leads there, or any other unit as it is."""
     found = _ELECTRIC.fullmatch(_folded(unit))
     return ("V" if found[2] else "A", _PREFIXES[found[1]]) if found else (unit, 1.0)
+
+
+def quantity(cell: str, decimal: str) -> tuple[float, str] | None:
+    """A cell such as '12.5 mV', in V, A or s."""
+    parts = _QUANTITY.fullmatch(cell)
+    number = parse_number(parts[1], decimal) if parts and parts[2] != "MV" else None
+    if parts is None or number is None:
+        return None
+    unit, factor = ("s", seconds) if (seconds := seconds_per(parts[2])) else in_volts_or_amperes(parts[2])
+    return (number * factor, unit) if unit in ("s", "V", "A") else None
 
 
 def is_unit(text: str) -> bool:

@@ -1,6 +1,5 @@
 """Finding the time and the channels among named arrays, as MAT, NumPy and HDF5 files and Python programs hold them."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -85,7 +84,11 @@ def from_memory(samples: Any, options: ReadOptions) -> list[Recording]:
 def _real(samples: Any) -> Any:
     if np.iscomplexobj(samples):
         raise TypeError("they are complex")
-    return samples.astype(float).filled(np.nan) if np.ma.isMaskedArray(samples) else np.asarray(samples, dtype=float)
+    return (
+        np.ma.filled(samples.astype(float), np.nan)
+        if np.ma.isMaskedArray(samples)
+        else np.asarray(samples, dtype=float)
+    )
 
 
 def from_variables(path: str, format: str, variables: Sequence[Variable], options: ReadOptions) -> list[Recording]:
@@ -146,7 +149,7 @@ def _is_time(variable: Variable, options: ReadOptions) -> bool:
 def _kinship(first: str, second: str) -> tuple[int, bool, int]:
     """Prefer the time in the same structure, and t2 for v2."""
     parents, others = first.split(".")[:-1], second.split(".")
-    shared = len(os.path.commonprefix([parents, others]))
+    shared = sum(parents[: depth + 1] == others[: depth + 1] for depth in range(len(parents)))
     return shared, first[-1:] == second[-1:], -len(parents)
 
 

@@ -8,6 +8,7 @@ SEPARATORS = ("\t", ";", ",", "|")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?", re.ASCII)
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[ \t,;]*', re.IGNORECASE)
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "d": "e", "D": "e", "E": "e"})  # typeset minus; Fortran's 1D-3
+_PLAIN |= {0xFF00 + code: chr(0x20 + code) for code in range(0x0B, 0x1A)}  # full-width digits and signs
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' \xa0\u202f\u2019]\d{3})+(?:\.\d*)?", re.ASCII),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' \xa0\u202f\u2019]\d{3})+(?:,\d*)?", re.ASCII),

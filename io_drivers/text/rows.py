@@ -5,8 +5,8 @@
 
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -40,6 +40,8 @@ class RowFormat:
     """Set if the time is a date stamp, which is then read as seconds after this one."""
     date_cell: int | None = None
     decimal_is_stated: bool = False
+    readers: Mapping[int, Callable[[str], float | None]] = field(default_factory=dict)
+    """For the cells that hold more than a number."""
     keeps_empty_rows: bool = False
     """A row whose cells are all empty is a lost sample, and not a blank line."""
     first_is_empty: bool = False
@@ -159,7 +161,7 @@ class _Parser:
 
     def _scan(self, chunk: bytes, start: int, table: Floats, places: Ints) -> tuple[int, int]:
         data, form = np.frombuffer(chunk, np.uint8), self.format
-        if self.file.size <= SMALL_BYTES or not form.separator.isascii():
+        if self.file.size <= SMALL_BYTES or form.readers or not form.separator.isascii():
             ends = start + 1 + np.flatnonzero(data[start:] == ord("\n"))[: len(table)]
             count = len(ends)
             places[:count] = np.c_[self.next_line + np.arange(count), np.r_[start, ends[:-1]], np.ones(count, int)]
@@ -205,7 +207,7 @@ class _Parser:
         if not any(texts[form.timed :]) and not is_lost:
             return None
         numbers = [self._time(cells, line)] if form.timed else []
-        numbers += [self._number(cell, line) for cell in texts[form.timed :]]
+        numbers += [self._number(cells[cell], cell, line) for cell in form.cells[form.timed :]]
         is_text = numbers[0] is None if form.timed else all(n is None or math.isnan(n) for n in numbers)
         if None in numbers and is_text:
             self._pass_over(text, texts, line)
@@ -227,13 +229,15 @@ class _Parser:
         form = self.format
         text = cells[form.cells[0]]
         if form.first_stamp is None:
-            return None if is_missing(text) else self._number(text, line)
+            return None if is_missing(text) else self._number(text, form.cells[0], line)
         if form.date_cell is not None and form.date_cell < len(cells):
             text = f"{cells[form.date_cell]} {text}"
         stamp = parse_stamp(text)
         return stamp.seconds_after(form.first_stamp) if stamp else None
 
-    def _number(self, cell: str, line: int) -> float | None:
+    def _number(self, cell: str, place: int, line: int) -> float | None:
+        if place in self.format.readers:
+            return math.nan if is_missing(cell) else self.format.readers[place](cell)
         decimal = self.format.decimal
         other = "," if decimal == "." else "."
         if other not in cell and "_" not in cell:

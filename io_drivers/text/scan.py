@@ -91,7 +91,7 @@ def scan_rows(
                     at += one
                     digit = np.uint64(data[at] - _ZERO)
                 digits = np.int64(at - begin)
-                regular &= digits < 20
+                regular &= bool(digits < 20)
                 if data[at] == decimal and (quoted or decimal != separator):
                     at += one
                     digit = np.uint64(data[at] - _ZERO)
@@ -110,7 +110,7 @@ def scan_rows(
                     while _ZERO <= data[at] < _COLON and exponent < 1000:
                         exponent = 10 * exponent + (data[at] - _ZERO)
                         at += one
-                    regular &= at > begin
+                    regular &= bool(at > begin)
                     power += step * exponent
                 if digits and -300 < power < 290:
                     value = sign * (mantissa / _POWERS[-power] if power <= 0 else mantissa * _POWERS[power])
@@ -149,4 +149,4 @@ def scan_rows(
             places[row, 2] = not regular or cell < cells or values == 0
             row += 1
         line += 1
-    return row, np.int64(at), line
+    return row, np.int64(at), line  # type: ignore[return-value]

@@ -14,7 +14,7 @@ from harmoscope.io_drivers.text.encoding import binary_kind, open_input
 from harmoscope.models.errors import InputError, listing
 
 # Formats with a signature come first. Delimited text, which has none, takes what is left.
-_FORMATS = ("hdf5", "mat5", "tdms", "wav", "npy", "spice", "lvm", "comtrade", "pscad", "mat4", "delimited")
+_FORMATS = ("run", "hdf5", "mat5", "tdms", "wav", "npy", "spice", "lvm", "comtrade", "pscad", "mat4", "delimited")
 _HEAD_BYTES = 4096
 
 

@@ -7,6 +7,7 @@ from enum import Enum
 from functools import lru_cache
 
 from harmoscope.io_drivers.recordings.base import check_channel_count
+from harmoscope.io_drivers.recordings.units import quantity
 from harmoscope.io_drivers.text.cells import (
     SEPARATORS,
     decimal_mark,
@@ -20,6 +21,7 @@ from harmoscope.io_drivers.text.stamps import parse_date, parse_stamp
 from harmoscope.models.errors import InputError
 
 _SAMPLE_CELLS = 1500
+_NEARLY_A_NUMBER = re.compile(r"\(\d+[.,]\d+\)|\d+[.,]\d+-")  # an accountant's minus, refused where it is read
 _SETTINGS_BESIDE = re.compile(r"[%#\s]*record length", re.IGNORECASE)
 
 
@@ -48,6 +50,8 @@ def kind_of(cell: str) -> Kind:
     if len(cell) > 90:
         return Kind.TEXT
     if parse_number(cell) is not None or parse_number(cell, ",") is not None:
+        return Kind.NUMBER
+    if _NEARLY_A_NUMBER.fullmatch(cell) or (not cell.isalnum() and (quantity(cell, ".") or quantity(cell, ","))):
         return Kind.NUMBER
     if is_missing(cell):
         return Kind.MISSING

@@ -164,7 +164,7 @@ class _Walker:
             _number(timing.get(key + "_", timing.get(key))) for key in ("Start", "Increment", "Length")
         )
         if _is_array(data):
-            if time is None and step and length in data.shape:
+            if time is None and step and length and length in data.shape:
                 time = _Ramp(start or 0.0, step, (int(length),))
             if time is not None:
                 yield Variable(f"{name}.time", time, _text(timing.get("Units")) or "s")

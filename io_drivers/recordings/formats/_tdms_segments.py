@@ -25,20 +25,20 @@ _DAQMX_NUMBERS = "BbHhIiQqfd"
 
 
 class Strip(NamedTuple):
-    """One channel's numbers in a chunk: `count` rows of `stride` bytes from `base`, and `offset` into each row."""
+    """One channel's numbers in a chunk: `length` rows of `stride` bytes from `base`, and `offset` into each row."""
 
     scale_id: int | None
     code: str
     base: int
     offset: int
     stride: int
-    count: int
+    length: int
 
 
 class _Index(NamedTuple):
     code: str
     """The struct code of a real number, or '' for anything else."""
-    count: int
+    length: int
     size: int
     scalers: tuple[tuple[int | None, str, int, int], ...] = ()
     """For DAQmx data: the scale's id, the code, the buffer and the offset into its rows."""
@@ -59,7 +59,7 @@ class Segment:
 
     def rows(self, strip: Strip) -> int:
         chunks, rest = divmod(self.size, self.chunk_bytes)
-        return chunks * strip.count + min(max(rest - strip.base, 0) // strip.stride, strip.count)
+        return chunks * strip.length + min(max(rest - strip.base, 0) // strip.stride, strip.length)
 
 
 @dataclass
@@ -110,10 +110,10 @@ def _with_short_chunk(segment: Segment) -> Iterator[Segment]:
     """In a segment that was closed, a last chunk that is short has fewer samples of every channel."""
     rest, full = segment.size % segment.chunk_bytes, segment.chunk_bytes
     strips = {
-        name: [s._replace(base=s.base * rest // full, count=s.count * rest // full) for s in found]
+        name: [s._replace(base=s.base * rest // full, length=s.length * rest // full) for s in found]
         for name, found in segment.strips.items()
     }
-    if any(strip.count * rest % full for found in segment.strips.values() for strip in found):
+    if any(strip.length * rest % full for found in segment.strips.values() for strip in found):
         raise ValueError("a segment's size does not fit the counts of its channels")
     yield Segment(segment.start, segment.size - rest, segment.order, full, segment.strips, segment.properties, False)
     yield Segment(segment.start + segment.size - rest, rest, segment.order, rest, strips, {}, False)
@@ -178,16 +178,16 @@ def _index(cursor: _Cursor, how: int) -> _Index:
 def _layout(objects: _Objects, interleaved: bool) -> tuple[int, dict[str, list[Strip]]]:
     """The size of a chunk, and each channel's strips in it."""
     indices = {name: objects.indices[name] for name, has_data in objects.active.items() if has_data}
-    indices = {name: index for name, index in indices.items() if index.count}
+    indices = {name: index for name, index in indices.items() if index.length}
     if any(index.scalers for index in indices.values()):
         return _daqmx_layout(indices)
-    row_bytes = sum(index.size // index.count for index in indices.values())
+    row_bytes = sum(index.size // index.length for index in indices.values())
     strips, at = {}, 0
     for name, (code, count, size, _, _) in indices.items():
         place = (0, at, row_bytes) if interleaved else (at, 0, size // count)
         strips[name] = [Strip(None, code, *place, count)] if code else []
         at += size // count if interleaved else size
-    if interleaved and len({index.count for index in indices.values()}) > 1:
+    if interleaved and len({index.length for index in indices.values()}) > 1:
         raise ValueError("interleaved channels have different counts")
     return sum(index.size for index in indices.values()), strips
 
@@ -198,7 +198,7 @@ def _daqmx_layout(indices: dict[str, _Index]) -> tuple[int, dict[str, list[Strip
     counts = [0] * len(widths)
     for index in indices.values():
         for _, _, buffer, _ in index.scalers:
-            counts[buffer] = max(counts[buffer], index.count)
+            counts[buffer] = max(counts[buffer], index.length)
     bases = [0]
     for count, width in zip(counts, widths, strict=True):
         bases.append(bases[-1] + count * width)

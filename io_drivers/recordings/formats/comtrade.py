@@ -65,9 +65,7 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
         source = _binary(header, data_path, start, stop, rates_hz)
     rate_hz = max(rates_hz) if len(rates_hz) == 1 and 0 not in rates_hz else None
     if rate_hz and (spans := np.count_nonzero(_counts(header))) > 1:
-        warn(
-            f"{path}: its {spans} sections at one rate are joined end to end. Recorders may leave time out between them."
-        )
+        warn(f"{path}: its {spans} sections at one rate are joined end to end. Time may be missing between them.")
     skews_s = [analog.skew_s for analog in header.analogs]
     if max(skews_s) - min(skews_s) > 1e-6:
         skewed = listing((f"{a.name} {a.skew_s * 1e6:g} us" for a in header.analogs if a.skew_s), 3)
@@ -121,8 +119,8 @@ def _scaled(header: Header, raw: np.ndarray) -> Floats:
     if header.data_type == "ASCII":  # these mark a missing sample, unless they are in the channel's range
         highest = np.array([analog.highest for analog in header.analogs])
         values[((raw == 999999) | ((raw == 99999) & (header.revision > 1991))) & (raw > highest)] = np.nan
-    elif raw.dtype.kind == "i":
-        values[raw == np.iinfo(raw.dtype).min] = np.nan
+    else:
+        values[raw == (np.iinfo(raw.dtype) if raw.dtype.kind == "i" else np.finfo(raw.dtype)).min] = np.nan
     return values
 
 

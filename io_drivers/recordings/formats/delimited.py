@@ -3,15 +3,23 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from harmoscope.io_drivers.recordings.base import Channel, ReadOptions, Recording
 from harmoscope.io_drivers.recordings.formats._headings import Headings, read_headings
-from harmoscope.io_drivers.recordings.formats._layout import Kind, Layout, find_layout
+from harmoscope.io_drivers.recordings.formats._layout import Kind, Layout, find_layout, kind_of
 from harmoscope.io_drivers.recordings.formats._text import text_source
-from harmoscope.io_drivers.recordings.units import is_counter_name, is_time_name, seconds_per, split_heading, tidy_unit
+from harmoscope.io_drivers.recordings.units import (
+    is_counter_name,
+    is_time_name,
+    quantity,
+    seconds_per,
+    split_heading,
+    tidy_unit,
+)
 from harmoscope.io_drivers.recordings.variables import looks_like_time
 from harmoscope.io_drivers.text.cells import parse_number
 from harmoscope.io_drivers.text.encoding import binary_kind
@@ -35,6 +43,7 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
     layout = find_layout(path, file.head(), options.decimal)
     table = _Table(file, layout, read_headings(layout), options)
     times = table.time_columns()
+    _check_last_header_line(path, layout, table.numeric)
     counters = [column for column in table.numeric if column not in times and table.is_counter(column)]
     channels = [column for column in range(table.width) if column not in times + counters and table.is_channel(column)]
     if not channels:
@@ -53,6 +62,13 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
     ]
 
 
+def _check_last_header_line(path: str, layout: Layout, numeric: list[int]) -> None:
+    """A first row of samples with a damaged time looks like a line of the header."""
+    cells = [cell for column, cell in enumerate(layout.header[-1] if layout.header else []) if column in numeric[1:]]
+    if len(cells) == len(numeric) - 1 > 0 and all(layout.decimal in c and kind_of(c) is Kind.NUMBER for c in cells):
+        warn(f"{path}, line {len(layout.header)}: this is taken as part of the header, and not as a row of samples.")
+
+
 class _Table:
     def __init__(self, file: TextFile, layout: Layout, headings: Headings, options: ReadOptions) -> None:
         self.file, self.layout, self.headings, self.options = file, layout, headings, options
@@ -61,19 +77,32 @@ class _Table:
         split = [split_heading(name) for name in headings.names]
         self.stems = [stem for stem, _ in split]
         self.units = [unit or stated for (_, unit), stated in zip(split, headings.units, strict=True)]
+        # Where every cell carries its unit, as in 12.5 mV, the values are read in V, A or s.
+        first_units = {column: quantity("".join(self.texts(column)[:1]), layout.decimal) for column in self.numeric}
+        self.cell_units = {column: found[1] for column, found in first_units.items() if found}
+        self.units = [self.cell_units.get(column, unit) for column, unit in enumerate(self.units)]
         named = [at for at, name in enumerate(headings.names) if name and not _NOT_A_CHANNEL.fullmatch(name)]
         if named and layout.separator == "," and self.numeric[-1] > named[-1] + 1:
             raise InputError(
-                f"{file.path}, line {len(layout.header) + 1}: the rows have {self.numeric[-1] + 1} cells, but the header "
-                f"names {named[-1] + 1}. If commas are both separator and decimal mark, the numbers cannot be told "
-                "apart: export again with decimal points or semicolons. If not, name every column."
+                f"{file.path}, line {len(layout.header) + 1}: the rows have {self.numeric[-1] + 1} cells, but the "
+                f"header names {named[-1] + 1}. If commas are both separator and decimal mark, the numbers cannot be "
+                "told apart: export again with decimal points or semicolons. If not, name every column."
             )
 
     def texts(self, column: int) -> list[str]:
         return [row[column] for row in self.layout.body if column < len(row) and row[column]]
 
+    def _in_unit(self, column: int, text: str) -> float | None:
+        found = quantity(text, self.layout.decimal)
+        return found[0] if found and found[1] == self.cell_units[column] else None
+
     def numbers(self, column: int) -> Floats:
-        numbers = (parse_number(text, self.layout.decimal) for text in self.texts(column))
+        read = (
+            partial(self._in_unit, column)
+            if column in self.cell_units
+            else partial(parse_number, decimal=self.layout.decimal)
+        )
+        numbers = map(read, self.texts(column))
         return np.array([number for number in numbers if number is not None])
 
     def is_counter(self, column: int) -> bool:
@@ -87,7 +116,7 @@ class _Table:
 
     def is_channel(self, column: int) -> bool:
         name, kind = self.headings.names[column], self.layout.kinds[column]
-        if kind is Kind.TEXT and name and re.match(r"[+-]?[\d.,]+ ?\w{1,2}$", "".join(self.texts(column)[:1])):
+        if kind is Kind.TEXT and name and re.match(r"\W?\d", "".join(self.texts(column)[:1])):
             warn(f"{self.file.path}: the column {name} holds text such as '{self.texts(column)[0]}', and is left out.")
         if kind is Kind.NUMBER:
             return not (is_time_name(self.stems[column]) and looks_like_time(self.numbers(column)))
@@ -152,6 +181,7 @@ class _Table:
             timed=bool(clock),
             width=self._most_cells(),
             decimal_is_stated=options.decimal is not None,
+            readers={cell: partial(self._in_unit, cell) for cell in cells if cell in self.cell_units},
         )
         scale, start_s, timing = 1.0, 0.0, dict[str, Any]()
         if counted and rate_hz:
@@ -200,8 +230,8 @@ class _Table:
             first = parse_stamp(f"{row[date_cell]} {row[format.cells[0]]}")
         if first is None:
             raise InputError(
-                f"{self.file.path}, line {len(self.layout.header) + 1}: '{row[format.cells[0]]}' is not a date and time "
-                "like those below it. Correct it, or delete the row."
+                f"{self.file.path}, line {len(self.layout.header) + 1}: '{row[format.cells[0]]}' is not a date and "
+                "time like those below it. Correct it, or delete the row."
             )
         # With no date, files are placed by their time of day. With one that reads two ways, too.
         origin_utc = first.utc()

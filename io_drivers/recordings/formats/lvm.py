@@ -43,7 +43,7 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
         raise InputError(
             f"{path}: there is no line that begins with X_Value, and so no samples. Export the file again."
         )
-    header = _Header({cells[0]: cells for line in lines[:start] if (cells := split_cells(line, separator))})
+    header = _Header({row[0]: row for line in lines[:start] if (row := split_cells(line, separator))})
     headings = header.rows["X_Value"]
     columns = [at for at, name in enumerate(headings) if name not in ("X_Value", "Comment") and any(headings[at:])]
     check_channel_count(path, len(columns))

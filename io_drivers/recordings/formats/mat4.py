@@ -83,8 +83,8 @@ def _matrix(path: str, header: _Header, start: int, bytes_left: int | None, is_f
         elif items < header.rows * header.columns:
             if is_first:
                 raise InputError(
-                    f"{path}: {header.name} claims {header.rows} x {header.columns} values, but the file holds {items}. "
-                    "It is damaged or cut short, and no sample is whole: copy it again."
+                    f"{path}: {header.name} claims {header.rows} x {header.columns} values, but the file holds "
+                    f"{items}. It is damaged or cut short, and no sample is whole: copy it again."
                 )
             warn(f"{path}: the file is cut short in the variable {header.name}, which is left out.")
             return []

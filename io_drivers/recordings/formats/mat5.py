@@ -46,7 +46,7 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
                 tree[name] = value
             elif isinstance(value, np.ndarray) and value.dtype == np.uint8:
                 # The subsystem is a small MAT file of its own, stored as bytes with no name.
-                inner = next(parser.elements(memoryview(value.ravel())[8:]))[1]
+                inner = next(parser.elements(value.ravel().data[8:]))[1]
                 subsystem = parser.matrix(inner)[1].get("MCOS")
     return from_variables(path, NAME, matlab_variables(tree, subsystem), options)
 

@@ -101,7 +101,7 @@ def _plot_at(path: str, offset: int) -> _Plot | None:
 
 def _transient(path: str) -> tuple[_Plot, bool]:
     """The first plot against time, and whether it is the last in the file."""
-    offset, others = 0, []
+    offset, others = 0, list[str]()
     while len(others) < _MAX_PLOTS and offset < os.path.getsize(path) and (plot := _plot_at(path, offset)):
         if plot.is_binary:
             offset = plot.offset + max(plot.points, 0) * plot.record.itemsize

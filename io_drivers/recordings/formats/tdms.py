@@ -181,11 +181,11 @@ class _Reader:
             count = min(_PIECE_BYTES // chunk_bytes, chunks - first)
             data = self._piece(segment.start + first * chunk_bytes, count * chunk_bytes)
             strides = chunk_bytes, strip.stride
-            yield np.ndarray((count, strip.count), dtype, data, strip.base + strip.offset, strides).flatten()
-        row, rows = chunks * strip.count, segment.rows(strip)
+            yield np.ndarray((count, strip.length), dtype, data, strip.base + strip.offset, strides).flatten()
+        row, rows = chunks * strip.length, segment.rows(strip)
         while row < rows:  # large chunks, and one that is cut
-            chunk, within = divmod(row, strip.count)
-            count = min(_PIECE_BYTES // strip.stride + 1, strip.count - within, rows - row)
+            chunk, within = divmod(row, strip.length)
+            count = min(_PIECE_BYTES // strip.stride + 1, strip.length - within, rows - row)
             start = segment.start + chunk * chunk_bytes + strip.base + within * strip.stride
             yield np.ndarray(count, dtype, self._piece(start, count * strip.stride), strip.offset, strip.stride).copy()
             row += count

@@ -1,0 +1,66 @@
+"""Waveforms as a MAT file of level 5, which MATLAB, Octave and SciPy all load.
+
+SciPy's writer needs every array in memory. Here the variables are laid out first, and filled a block at a time.
+"""
+
+import re
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from harmoscope.io_drivers.exports.waveforms import Waveforms
+from harmoscope.models.errors import InputError, listing, warn
+
+MAX_SAMPLES = (2**31 - 256) // 8  # a variable has at most 2 GiB
+_HEADER = b"MATLAB 5.0 MAT-file, written by harmoscope".ljust(116) + bytes(8) + b"\x00\x01IM"
+_INT8, _INT32, _UINT32, _DOUBLE, _MATRIX, _DOUBLE_CLASS = 1, 5, 6, 9, 14, 6
+_OWN_NAMES = ("sample_rate_hz", "time_s")
+_LONGEST_NAME = 63
+
+
+def write_mat(path: Path, waveforms: Waveforms) -> None:
+    """`sample_rate_hz`, then `time_s` and each signal as column vectors of doubles."""
+    if waveforms.samples > MAX_SAMPLES:
+        raise InputError(
+            f"--mat: a variable holds at most {MAX_SAMPLES} samples, and these are {waveforms.samples}. "
+            "Export a part with --start-s and --end-s, or read the run file itself with MATLAB's h5read."
+        )
+    with path.open("wb") as file:
+        file.write(_HEADER + _before_values(_OWN_NAMES[0], 1) + struct.pack("<d", waveforms.sample_rate_hz))
+        starts = []
+        for name in (_OWN_NAMES[1], *_variable_names(waveforms.names)):
+            file.write(_before_values(name, waveforms.samples))
+            starts.append(file.tell())
+            file.seek(starts[-1] + 8 * waveforms.samples)
+        rows = 0
+        for time_s, values in waveforms.blocks:
+            for start, column in zip(starts, [time_s, *values.T], strict=True):
+                file.seek(start + 8 * rows)
+                file.write(np.ascontiguousarray(column, "<f8").data)
+            rows += len(values)
+
+
+def _before_values(name: str, rows: int) -> bytes:
+    flags = struct.pack("<4I", _UINT32, 8, _DOUBLE_CLASS, 0)
+    shape = struct.pack("<4I", _INT32, 8, rows, 1)
+    label = struct.pack("<2I", _INT8, len(name)) + name.encode() + bytes(-len(name) % 8)
+    body = flags + shape + label + struct.pack("<2I", _DOUBLE, 8 * rows)
+    return struct.pack("<2I", _MATRIX, len(body) + 8 * rows) + body
+
+
+def _variable_names(signals: Sequence[str]) -> list[str]:
+    """MATLAB's names are ASCII letters, digits and underscores, and begin with a letter."""
+    taken, names = {*_OWN_NAMES, *signals}, []
+    for signal in signals:
+        name = stem = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"[^A-Za-z0-9_]", "_", signal))[:_LONGEST_NAME]
+        number = 1
+        while name in taken and (name != signal or name in _OWN_NAMES):
+            number += 1
+            name = f"{stem[: _LONGEST_NAME - 6]}_{number}"
+        taken.add(name)
+        names.append(name)
+    if changed := [f"{signal} as {name}" for signal, name in zip(signals, names, strict=True) if signal != name]:
+        warn(f"--mat: MATLAB allows fewer names, so it gets {listing(changed)}.")
+    return names

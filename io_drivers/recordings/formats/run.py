@@ -1,0 +1,34 @@
+"""A run file, as a recording of its meters' raw samples."""
+
+from datetime import datetime, timedelta
+
+from harmoscope.io_drivers.recordings.base import Channel, ReadOptions, Recording, sliced
+from harmoscope.io_drivers.recordings.formats.hdf5 import SIGNATURE
+from harmoscope.models.errors import InputError
+
+NAME = "run file"
+
+
+def recognises(path: str, head: bytes) -> bool:
+    if not head.startswith(SIGNATURE):
+        return False
+    from harmoscope.io_drivers.run_file.reader import is_run_file
+
+    return is_run_file(path)
+
+
+def read(path: str, options: ReadOptions) -> list[Recording]:
+    from harmoscope.io_drivers.run_file.reader import FileStore
+
+    store = FileStore(path)
+    if "raw" not in store.rows:
+        raise InputError(f"{path}: the run did not keep its meters' samples. Run it again with raw in --keep.")
+    header, taken = store.header, store.header.acquisition
+    units = dict(zip(header.signals, header.units, strict=True))
+    if bench := header.bench:  # a probe with a scale or an offset gives something else than its signal
+        units = {m.signal: bench.quantities[m.signal].unit for m in bench.meters if (m.scale, m.offset) == (1, 0)}
+    channels = tuple(Channel(name, units.get(name, "")) for name in header.meters)
+    source = sliced(store.rows["raw"], len(channels), lambda *rows: (None, store.read("raw", *rows)), timed=False)
+    origin_utc = datetime.fromisoformat(taken.start_utc) - timedelta(seconds=taken.start_s) if taken.start_utc else None
+    rate_hz, start_s = taken.sample_rate_hz, taken.start_s
+    return [Recording(path, NAME, channels, source, options, rate_hz, start_s, origin_utc, is_run=bench is not None)]
