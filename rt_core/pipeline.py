@@ -93,6 +93,14 @@ class Pipeline:
         self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
         self._measured = Tape(len(bench.meters))
         self._spectra = SpectrumStage(self.designs, len(self.signals), reference, start_s)
+        self._periodic = None
+        self.delay_samples = self.designs.lag_samples
+        """The most by which the method holds an estimate back."""
+        if settings.method == "periodic":
+            from harmoscope.rt_core.periodic import PeriodicStage  # it brings SciPy, which no other method needs
+
+            self._periodic = PeriodicStage(self.designs, reference)
+            self.delay_samples += self._periodic.delay_samples
         watching = changes is None and settings.method != "classic"
         watchers: list[Watcher] = [Retuning(self.designs, holds_back=tune_first)] if watching else []
         self._supervisor = Supervisor(self.designs, watchers)
@@ -140,6 +148,8 @@ class Pipeline:
         measured = self._measured[first : self._engine.position].copy()
         self._measured.forget_before(self._engine.position)
         spectra = self._spectra.process(estimates, measured, self._engine.history, final=final)
+        if self._periodic:
+            first, estimates, measured = self._periodic.process(estimates, measured, self._engine.history, final=final)
         self._engine.forget_designs_before(self._spectra.next_sample)
         self.validation.add(estimates, measured, spectra)
         waveforms = estimates[:, : len(self.signals)]

@@ -6,7 +6,7 @@ from typing import Any
 
 from harmoscope.models.errors import InputError, suggestion
 
-METHODS = ("smoother", "filter", "classic")
+METHODS = ("smoother", "filter", "periodic", "classic")
 PARTS = ("raw", "waveforms", "spectra", "events")
 """What a run can keep."""
 MAX_LAG_SAMPLES = 2048

@@ -1,0 +1,61 @@
+"""The unknown inputs at every order up to half the sample rate, with the least error in their waves.
+
+Most of those orders are hardly seen by the meters, and one noisy order taken for real would spoil the whole wave.
+So the prior is far stricter than that of the spectra: its power falls as 1 / order^2 with a scale for each input,
+parity and octave, and an octave keeps the scale of the one below unless the data clearly show another.
+"""
+
+import itertools
+
+import numpy as np
+
+from harmoscope.models.arrays import Complexes, Floats
+
+_FLAT_PU2 = 1e2
+_STEPS = 3
+_FIRST_EDGE = 8
+_CLEAR_BAND, _CLEAR_ORDER = 12.0, 16.0  # noise alone reaches neither in a day's run
+
+
+def wiener_inputs(weighted: Complexes, measured: Complexes) -> Complexes:
+    """`weighted` is orders x meters x inputs from order 1, and it and `measured` are in units of each meter's noise."""
+    adjoint = weighted.conj().transpose(0, 2, 1)
+    information, drive = adjoint @ weighted, adjoint @ measured[:, :, None]
+    unit = np.eye(weighted.shape[2])
+    falling = np.ones(len(unit)) / np.arange(1.0, len(weighted) + 1)[:, None] ** 2
+    prior = _FLAT_PU2 * falling
+    for _ in range(_STEPS):
+        covariances = np.linalg.inv(information + unit / prior[:, None, :])
+        doubt = covariances.diagonal(axis1=1, axis2=2).real
+        seen = np.maximum(1 - doubt / prior, 1e-9)
+        # Each input as the meters alone show it, with the others' priors in place: its power, and that of its noise.
+        power, noise = np.abs(covariances @ drive)[:, :, 0] ** 2 / seen**2, doubt / seen
+        scales = _scales(power / falling, noise / falling)
+        lines = np.where(power > _CLEAR_ORDER * noise, power, 0)
+        prior[1:] = np.clip(np.maximum(scales * falling, lines), 1e-20, _FLAT_PU2 * falling)[1:]
+    return np.linalg.solve(information + unit / prior[:, None, :], drive)[:, :, 0]
+
+
+def _scales(power: Floats, noise: Floats) -> Floats:
+    """The expected power less noise, for orders x inputs from order 1."""
+    scales, edges = np.zeros_like(power), [2, _FIRST_EDGE]
+    while edges[-1] <= len(power):
+        edges.append(2 * edges[-1])
+    for parity in (0, 1):
+        below = None
+        for low, high in itertools.pairwise(edges):
+            band = slice(low - 1 + parity, high - 1, 2)
+            if not len(power[band]):
+                break
+            excess, resolution = power[band] - noise[band], (noise[band] ** -2).sum(axis=0) ** -0.5
+            found = np.zeros(power.shape[1])
+            for _ in range(2):  # Fisher scoring
+                weights = (found + noise[band]) ** -2
+                found = np.maximum((weights * excess).sum(axis=0) / weights.sum(axis=0), 0)
+            if below is None:
+                below = found + resolution
+            else:
+                trust = below**2 / (below**2 + resolution**2)
+                below = np.where(found > _CLEAR_BAND * resolution, found, below + trust * (found - below))
+            scales[band] = below
+    return scales
