@@ -15,7 +15,7 @@ from harmoscope.models.errors import EstimationError
 from harmoscope.models.network import Network, build_network
 from harmoscope.models.observability import blindness, explain, mending_meters
 
-DEFAULT_INTENSITY = {"emf": 1.0, "fundamental": 0.01, "current": 30.0, "slope": 3000.0}
+DEFAULT_INTENSITY = {"emf": 1.0, "fundamental": 0.01, "current": 30.0, "slope": 3000.0, "smooth": 30.0}
 """In pu^2/s: between what clean and rough supplies, and light and heavy dimmers, tune to."""
 _FLOOR_PU2 = 1e-16  # process noise on every state, so that an undamped mode that no input drives is still followed
 _DEFAULT_SIGMA_PU = 0.01
@@ -36,7 +36,7 @@ class FilterModel:
     def __init__(self, bench: Bench, sample_rate_hz: float, meters: Sequence[str], *, classic: bool = False) -> None:
         self.bench, self.sample_rate_hz, self.meters, self.classic = bench, sample_rate_hz, tuple(meters), classic
         self.network: Network = build_network(bench)
-        self._continuous = model = augment(self.network, bench.frequency_hz, resonators=not classic)
+        self._continuous = model = augment(self.network, bench.frequency_hz, shaped=not classic)
         blind = blindness(self.network, model, meters, bench.frequency_hz)
         self._hidden = blind.hidden
         self.unknown: Bools = blind.unknown

@@ -29,13 +29,17 @@ class Configuration:
 
 @dataclass(frozen=True)
 class Change:
-    """New values for some fields of the configuration, in force from `sample` on."""
+    """New values for some fields of the configuration, in force from `sample` on.
+
+    At sample 0, `opening_samples` asks for the first state to be fitted to so many samples, not started from ignorance.
+    """
 
     sample: int
     intensities: tuple[float, ...] | None = None
     sigmas: tuple[float, ...] | None = None
     switched: tuple[str, ...] | None = None
     ignored: tuple[str, ...] | None = None
+    opening_samples: int = 0
 
     def applied_to(self, configuration: Configuration) -> Configuration:
         values = {field.name: getattr(self, field.name) for field in fields(Configuration)}
@@ -74,12 +78,6 @@ class Design:
     @cached_property
     def sigmas(self) -> Floats:
         return np.sqrt(self.gain.variances)
-
-    @cached_property
-    def mean_variances(self) -> Floats:
-        """The variance that the meters' noise gives each signal's mean, times the number of samples in it."""
-        noises = np.diag(self.sigmas).astype(complex)
-        return (np.abs(self.steady.respond(np.zeros(len(noises)), noises)) ** 2).sum(axis=0)
 
 
 class Designs:

@@ -8,10 +8,9 @@ import numpy as np
 from harmoscope.models.arrays import Floats
 from harmoscope.rt_core.designs import Change, Design, Designs
 from harmoscope.rt_core.simd import padded
+from harmoscope.rt_core.steady import IGNORANCE_PU2
 from harmoscope.rt_core.tape import Tape
 from harmoscope.rt_core.varying import VaryingFilter
-
-_IGNORANCE_PU2 = 10.0  # the variance of a state about which nothing is known
 
 
 class Engine:
@@ -26,7 +25,7 @@ class Engine:
         self._samples = Tape(len(designs.meters))
         self._incomplete: deque[tuple[int, int]] = deque()  # stretches of samples with a NaN
         self._pending: list[Change] = []
-        self.position = 0
+        self.position = self._opening_samples = 0
         self.design: Design = designs.design(designs.initial)
         self.history: deque[tuple[int, Design]] = deque([(0, self.design)])
         """The latest designs, each with the first sample that it reported."""
@@ -66,6 +65,8 @@ class Engine:
         """
         first, end = self.position, self._samples.end - (0 if final else self._lag)
         end = max(first, end if before is None else min(end, before))
+        if not final and first == 0 and any(change.opening_samples > self._samples.end for change in self._pending):
+            end = 0
         out = np.empty((end - first, padded(len(self._designs.signals))))
         while self.position < end:
             while self._pending and self._pending[0].sample <= self.position:
@@ -113,7 +114,7 @@ class Engine:
     def _start_afresh(self, state: Floats | None = None) -> None:
         model = self.design.model
         unit = np.eye(len(model.f))
-        covariance = model.bench.classic.p0 * unit if model.classic else self.design.gain.p + _IGNORANCE_PU2 * unit
+        covariance = model.bench.classic.p0 * unit if model.classic else self.design.gain.p + IGNORANCE_PU2 * unit
         self._start_varying(np.zeros(len(unit)) if state is None else state, covariance)
 
     def _apply(self, change: Change) -> None:
@@ -122,7 +123,12 @@ class Engine:
         self.design, self._idle = new, None
         self.history.append((self.position, new))
         if self.position == 0:
-            self._start_afresh()
+            self._opening_samples = change.opening_samples or self._opening_samples
+            opening = new.select(self._samples[0 : self._opening_samples])
+            if len(opening) and not np.isnan(opening.sum()):
+                self._state, self._varying = new.steady.first_state(opening), None
+            else:
+                self._start_afresh()
         elif new.model.meters != old.model.meters or new.configuration.switched != old.configuration.switched:
             # Another model has other states: the signals carry over as a first guess.
             bases = old.model.network.bases

@@ -14,6 +14,7 @@ from harmoscope.rt_core.orders import solve_inputs, standard_errors
 from harmoscope.rt_core.windows import Window, Windows
 
 _MOST_LOST = 0.5  # a window that lost a larger share of its samples has no values
+_UNSTEADY_PU = 0.01  # a smaller change across a window leaves less error than the waves' own would bring
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,7 @@ class SpectrumStage:
         self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
         # A tolerance is a bound, within which the error is taken as evenly likely.
         self._gain_errors = np.array([meter.tolerance_pct / 100 / math.sqrt(3) for meter in bench.fed_meters])
+        self._bases = np.array([bench.quantities[meter.signal].base for meter in bench.fed_meters])
         self._windows = Windows(
             len(signals) + len(bench.meters),
             [signals.index(name) for name in reference],
@@ -82,66 +84,77 @@ class SpectrumStage:
 
     def _spectrum(self, window: Window, history: Sequence[tuple[int, Design]]) -> Spectrum:
         rate_hz, signals = self._designs.sample_rate_hz, len(self._designs.signals)
-        samples, missing = window.samples, np.isnan(window.samples[:, signals:])
-        lost = np.zeros(missing.shape[1])
-        if missing.any():
-            samples, lost = samples.copy(), missing.mean(axis=0)
-            samples[:, signals:] = np.where(missing, samples[:, self._metered], samples[:, signals:])
+        meters, lost = np.ascontiguousarray(window.samples[:, signals:]), np.zeros(len(self._metered))
+        if np.isnan(meters.sum()):
+            lost = np.isnan(meters).mean(axis=0)
+            meters = np.where(np.isnan(meters), window.samples[:, self._metered], meters)
         top = highest_order(window.cycles_per_sample, MAX_ORDER)
-        fitted = fit_orders(samples, window.first_cycles, window.cycles_per_sample, top)
-        phasors, measured = np.full((2, MAX_ORDER + 1, fitted.shape[1]), np.nan + 0j)
-        sigmas = np.full((MAX_ORDER + 1, signals), np.nan)
-        measured[: top + 1] = fitted
-        shares = _shares(history, window.first, len(samples))
+        phasors, measured = (np.full((count, MAX_ORDER + 1), np.nan + 0j) for count in (self._reported, len(lost)))
+        sigmas = np.full(phasors.shape, np.nan)
+        fitted = fit_orders(meters, window.first_cycles, window.cycles_per_sample, top)
+        measured[lost <= _MOST_LOST, : top + 1] = fitted.T[lost <= _MOST_LOST]
+        shares = _shares(history, window.first, len(meters))
         blind = float(lost[self._fed][shares[-1][1].columns].min())
         if blind <= _MOST_LOST:
-            best, errors = self._refine(fitted[:, :signals], fitted[:, signals:][:, self._fed], window, shares, lost)
-            phasors[: top + 1, :signals], sigmas[: top + 1] = (
-                best,
-                np.hypot(errors, _bridging_error(best, blind, window)),
-            )
-        return Spectrum(
-            t_start_s=self._start_s + window.start / rate_hz,
-            t_end_s=self._start_s + window.end / rate_hz,
-            fundamental_hz=window.cycles_per_sample * rate_hz,
-            phasors=phasors.T[: self._reported],
-            rms_sigma=np.where(np.isnan(phasors[:, :signals]), np.nan, sigmas).T[: self._reported],
-            measured=np.where(lost > _MOST_LOST, np.nan, measured[:, signals:]).T,
-        )
+            best, errors = self._solve(fitted[:, self._fed], 1 - lost[self._fed], window, shares)
+            unknown = np.any([design.model.unknown[self._designs.rows] for _, design in shares], axis=0)
+            best[:, unknown] = np.nan
+            phasors[:, : top + 1] = best.T[: self._reported]
+            sigmas[:, : top + 1] = np.hypot(errors, _bridging_error(best, blind, window)).T[: self._reported]
+        t_start_s, t_end_s = (self._start_s + position / rate_hz for position in (window.start, window.end))
+        return Spectrum(t_start_s, t_end_s, window.cycles_per_sample * rate_hz, phasors, sigmas, measured)
 
-    def _refine(
-        self,
-        estimated: Complexes,
-        measured: Complexes,
-        window: Window,
-        shares: Sequence[tuple[float, Design]],
-        lost: Floats,
+    def _solve(
+        self, measured: Complexes, kept: Floats, window: Window, shares: Sequence[tuple[float, Design]]
     ) -> tuple[Complexes, Floats]:
-        """Any filter damps high orders. Swap its known steady response for the best one at each order.
+        """Every signal's phasors and standard errors (orders x signals), from the fed meters' phasors.
 
-        In a steady window that leaves the least-squares solution. In a transient it keeps what the filter knows
-        about the energy stored at the window's two ends, which no solution by phasors alone can have.
+        Any filter damps high orders, so a steady window is solved order by order through the network. That ignores
+        a change of stored energy between the window's ends. Where there is one, the spectrum is that of the
+        estimated waves, with the filter's known steady response swapped for the best one.
         """
-        count, rows = len(window.samples), self._designs.rows
-        cycles = window.cycles_per_sample * np.arange(len(estimated))
-        phasors, variances = estimated.copy(), np.zeros(estimated.shape)
+        rows, cycles = self._designs.rows, window.cycles_per_sample * np.arange(len(measured))
+        # A lossless loop has no response at DC itself.
+        frequencies_hz = np.maximum(cycles, 1e-7 * cycles[1]) * self._designs.sample_rate_hz
+        classic = self._designs.settings.method == "classic"
+        unsteady = 1.0 if classic else self._unsteadiness(window, shares[-1][1])
+        phasors, damped = np.zeros((2, len(cycles), len(rows)), complex)
+        variances = np.zeros(phasors.shape)
         for share, design in shares:
             network, meters = design.model.network, measured[:, design.columns]
-            response = network.response(cycles[1:] * self._designs.sample_rate_hz, rows) * network.bases[rows, None]
-            kept = np.maximum(1 - lost[self._fed][design.columns], 1e-6)
-            noise = design.sigmas * np.sqrt(2 / (count * kept))
-            inputs = solve_inputs(response[:, self._metered][:, self._fed][:, design.columns], meters[1:], noise)
-            correction = (response @ inputs.phasors[:, :, None])[:, :, 0] - design.steady.respond(
-                cycles[1:], meters[1:]
-            )
-            errors = standard_errors(inputs, response, meters[1:] / noise, self._gain_errors[design.columns])
-            variances[1:] += share * errors**2
-            if design.model.classic:  # the published spectrum is the plain one, so its damping is part of its error
-                variances[1:] += share * np.abs(correction) ** 2
+            response = network.response(frequencies_hz, rows) * network.bases[rows, None]
+            noise = design.sigmas * np.sqrt(2 / (len(window.samples) * np.maximum(kept[design.columns], 1e-6)))
+            seen = response[:, np.array(self._metered)[self._fed][design.columns]]
+            inputs = solve_inputs(seen, meters, noise, first_order=0)
+            phasors += share * (response @ inputs.phasors[:, :, None])[:, :, 0]
+            errors = standard_errors(inputs, response, meters / noise, self._gain_errors[design.columns])
+            variances += share * errors**2
+            if unsteady:
+                damped += share * design.steady.respond(cycles, meters)
+        if unsteady:
+            waves = fit_orders(window.samples[:, : len(rows)], window.first_cycles, cycles[1], len(cycles) - 1)
+            if classic:  # the published spectrum is the plain one, so its damping is part of its error
+                phasors, variances = waves, variances + np.abs(waves - phasors) ** 2
             else:
-                phasors[1:] += share * correction
-            variances[0] += share * design.mean_variances / count
+                phasors += unsteady * (waves - damped)
+        phasors[0] = phasors[0].real
         return phasors, np.sqrt(variances)
+
+    def _unsteadiness(self, window: Window, design: Design) -> float:
+        """From 0 to 1: how far the cycle before the window's end differs from the cycle before its start."""
+        period, length = round(1 / window.cycles_per_sample), window.end - window.start
+        first, whole = window.first - period - 1, math.floor(length)
+        if first < 0:
+            return 0.0
+        columns = len(self._designs.signals) + np.array(self._fed)[design.columns]
+        before = self._windows.tape[first : first + period - 1][:, columns]
+        after = self._windows.tape[first + whole : first + whole + period][:, columns]
+        if len(after) < period:
+            return 0.0
+        change = after[:-1] + (length - whole) * np.diff(after, axis=0) - before
+        noise = 2 * design.gain.variances * (1 + 6 / math.sqrt(period))
+        excess = (np.nan_to_num(change) ** 2).mean(axis=0) - noise
+        return float(np.clip((excess / (_UNSTEADY_PU * self._bases[design.columns]) ** 2).max() - 1, 0, 1))
 
 
 def _shares(history: Iterable[tuple[int, Design]], first: int, count: int) -> list[tuple[float, Design]]:

@@ -15,10 +15,13 @@ import numpy as np
 from numba import njit
 
 from harmoscope.models.arrays import Complexes, Floats
+from harmoscope.models.discrete import gramian
 from harmoscope.models.filter_model import SteadyGain
 from harmoscope.models.linalg import eigenbasis
 from harmoscope.rt_core.simd import LANES, add_rotated, multiply, pack, padded
 
+IGNORANCE_PU2 = 10.0
+"""The variance of a state about which nothing is known."""
 _GROUP = 2 * LANES
 _ZERO, _ONE = cast(list[int], np.arange(2))  # Numba would compile `multiply` afresh for each plain literal
 _FILTER_CHUNK = 64  # rows that stay in the first-level cache
@@ -100,6 +103,7 @@ class SteadyFilter:
         self.from_modal, self.to_modal, blocks = _modal_form(gain.closed_loop)
         self.states, self.meters = len(self.to_modal), len(gain.precision)
         self._blocks = blocks
+        self._learnt = 0, np.zeros_like(gain.p)
         self._phi = self.to_modal @ gain.closed_loop @ self.from_modal
         self._ahead = self.to_modal @ gain.ahead
         self._h = gain.model.h @ self.from_modal
@@ -138,6 +142,18 @@ class SteadyFilter:
         sweep(self.weights, samples, state, len(samples), work)
         r_at = self.states + self.meters
         return work[:-1, r_at + self.states : 2 * r_at], work[:-1, r_at : r_at + self.states]
+
+    def learnt(self, samples: int) -> Floats:
+        """What so many samples tell about the model's state at the first of them: the covariance of its r."""
+        if self._learnt[0] != samples:
+            self._learnt = samples, gramian(self.gain.closed_loop, self.gain.information, samples)
+        return self._learnt[1]
+
+    def first_state(self, samples: Floats) -> Floats:
+        """The modal state at the first of these samples that explains them best."""
+        r = self.adjoints(samples, np.zeros(self.states))[1][0]
+        information = self.learnt(len(samples)) + np.eye(len(self.from_modal)) / IGNORANCE_PU2
+        return self.to_modal @ np.linalg.solve(information, self.to_modal.T @ r)
 
     def respond(self, cycles_per_sample: Floats, phasors: Complexes) -> Complexes:
         """The estimates' phasors (frequencies x signals) when the meters hold these phasors for ever."""

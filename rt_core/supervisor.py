@@ -51,7 +51,8 @@ class Retuning:
         span, tuned = self.span, self._tuner.tune(samples, configuration)
         self.span = range(span.start + self._epoch_samples, span.stop + self._epoch_samples)
         sample = span.start if self.holds_back else span.stop + self._notice_samples
-        return ([] if tuned == configuration else [Change(sample, tuned.intensities, tuned.sigmas)]), []
+        change = Change(sample, tuned.intensities, tuned.sigmas, opening_samples=0 if sample else len(samples))
+        return ([] if sample and tuned == configuration else [change]), []
 
 
 class Supervisor:

@@ -11,7 +11,6 @@ from functools import lru_cache
 import numpy as np
 
 from harmoscope.models.arrays import Floats
-from harmoscope.models.discrete import gramian
 from harmoscope.models.errors import EstimationError
 from harmoscope.rt_core.designs import Configuration, Design, Designs
 
@@ -86,9 +85,7 @@ class Tuner:
     def _misfit(self, samples: Floats, design: Design) -> tuple[Floats, Floats]:
         """For each intensity and sigma: the log of found over expected power, and one over its standard error."""
         expected, steady = self._expected(design, len(samples)), design.steady
-        # The state at the first sample is unknown too: solve for it, then smooth again from there.
-        r = steady.adjoints(samples, np.zeros(steady.states))[1]
-        innovations, r = steady.adjoints(samples, expected.first_state @ r[0])
+        innovations, r = steady.adjoints(samples, steady.first_state(samples))
         sources = len(design.configuration.intensities)
         found, mean, level = np.ones((3, sources + len(self._bases)))
         power = r[1:].T @ r[1:] / (len(r) - 1)
@@ -110,12 +107,10 @@ class _Expectation:
 
     def __init__(self, design: Design, samples: int) -> None:
         gain, steady = design.gain, design.steady
-        power = gramian(gain.closed_loop, gain.information, samples)
+        power = steady.learnt(samples)
         self.factors = [steady.to_modal @ factor for factor in design.model.noise_factors]
         self.source_powers = [(power @ factor * factor).sum() for factor in design.model.noise_factors]
         self.meter_powers = gain.precision.diagonal() + (power @ gain.ahead * gain.ahead).sum(axis=0)
-        prior = 1e-2 * np.eye(len(power))
-        self.first_state = steady.to_modal @ np.linalg.solve(power + prior, steady.to_modal.T)
 
 
 def _longest_whole_stretch(samples: Floats) -> Floats:
