@@ -19,7 +19,8 @@ class NoiseSource:
     """White noise of one intensity that moves one element's inputs.
 
     `kind` is 'emf' or 'current' for a random walk, 'slope' for the random walk of a derivative,
-    'smooth' for the noise that steers a walk's smooth part, and 'fundamental' for the wandering amplitude and phase of a sine.
+    'smooth' for the noise that steers a walk's smooth part, and 'fundamental' for the wandering amplitude
+    and phase of a sine.
     """
 
     element: str
