@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from harmoscope.live.streaming import stream
     from harmoscope.replaying import replay
     from harmoscope.runs import Run, open_run
+    from harmoscope.simulation import simulate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "open_run",
     "phasor",
     "replay",
+    "simulate",
     "stream",
 ]
 _HOMES = {
@@ -46,6 +48,7 @@ _HOMES = {
     "load_bench": "io_drivers.benches",
     "open_run": "runs",
     "replay": "replaying",
+    "simulate": "simulation",
     "stream": "live.streaming",
 }
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from harmoscope.io_drivers.benches import BenchLike, load_bench
-from harmoscope.io_drivers.outputs import PathLike, check_output, csv_text, new_file
+from harmoscope.io_drivers.exports.csv import write_header, write_rows
+from harmoscope.io_drivers.outputs import PathLike, check_output, new_file
 from harmoscope.io_drivers.plant import Plant
 from harmoscope.io_drivers.plant.truth import TruthFile
 from harmoscope.models.errors import InputError
@@ -58,10 +59,10 @@ def simulate(
         if truth is not None:
             truth_file = stack.enter_context(TruthFile(stack.enter_context(new_file(truth, force=force)), plant))
         with record_path.open("wb") as record:
-            record.write((",".join(map(csv_text, ("time_s", *meters))) + "\n").encode())
+            write_header(record, ["time_s", *meters])
             for first in range(0, samples, block):
                 raw, signals = plant.advance(min(block, samples - first))
-                np.savetxt(record, np.column_stack([np.arange(first, plant.position) / rate_hz, raw]), "%.10g", ",")
+                write_rows(record, np.arange(first, plant.position) / rate_hz, raw)
                 if truth_file:
                     truth_file.append(signals)
                 progress(plant.position / samples)

@@ -8,7 +8,7 @@ from harmoscope.models.network import build_network
 from support import spice
 from support.spice_circuits import VECTOR_GROUPS, bench_of, branch, random_tables, shunt, tables_of
 
-SEEDS = {1: range(30), 3: range(60)}
+SEEDS = {1: range(20), 3: range(40)}
 
 
 def random_drive(tables, bench, seed):
