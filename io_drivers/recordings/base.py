@@ -13,7 +13,7 @@ import numpy as np
 from harmoscope.io_drivers.recordings.clock import Clock, fit_clock
 from harmoscope.io_drivers.recordings.units import in_volts_or_amperes, seconds_per
 from harmoscope.models.arrays import Floats, Ints
-from harmoscope.models.errors import HarmoscopeError, InputError, warn
+from harmoscope.models.errors import HarmoscopeError, HarmoscopeWarning, InputError, warn
 
 MAX_CHANNELS = 4096
 BLOCK_CELLS = 2**18
@@ -140,6 +140,11 @@ class Recording:
         if own is None and self.stated_rate_hz:
             own = Clock(self.stated_rate_hz, self.stated_start_s)
         given_hz = self.options.rate_hz
+        if own and own.is_mean and given_hz is None:
+            warn(
+                f"{self.path}: many rows share a time, so the rows are taken as evenly spaced at the mean rate, "
+                f"{own.rate_hz:.7g} Hz, and no gap can be seen. If you know the true rate, pass --rate-hz."
+            )
         if given_hz is None or (own and own.is_even and math.isclose(own.rate_hz, given_hz, rel_tol=1e-6)):
             return own
         if own:
@@ -226,7 +231,7 @@ def reading(path: str, format: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except HarmoscopeError:
+    except (HarmoscopeError, HarmoscopeWarning):
         raise
     except Exception as error:
         raise InputError(

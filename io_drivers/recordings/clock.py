@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmoscope.models.arrays import Bools, Floats
+from harmoscope.models.arrays import Bools, Floats, Ints
 
 # How far, in steps, times may stray from a straight line beyond their rounding.
 _EXACT = 1e-5
@@ -45,6 +45,8 @@ class Clock:
     """How far the line through the first run lies above the first time."""
     longest_step_s: float = math.inf
     """Among uneven steps, a longer one is a gap."""
+    is_mean: bool = False
+    """The times repeat, and not by rounding, so they give only the mean rate."""
 
     @property
     def is_even(self) -> bool:
@@ -64,19 +66,23 @@ def fit_clock(windows: list[Floats], known_exact: bool = False, variable_step: b
     steps_s = np.diff(time_s)
     inside = steps_s >= 0  # whoever reads the rows reports a step backwards, with its place
     inside[np.cumsum([len(window) for window in windows[:-1]], dtype=int) - 1] = False
-    rises = np.count_nonzero(steps_s[inside])
-    if rises < (1 if rises == inside.sum() else 2):
+    rises, count = np.count_nonzero(steps_s[inside]), np.count_nonzero(inside)
+    if rises < (1 if rises == count else 2):
         return None
-    rounding = _rounding(time_s)
-    # Times that repeat, or whose steps are a few last digits, may be rounded. If not, a double step is a lost row.
-    exact = Rounding(floor_s=4 * float(np.spacing(np.abs(time_s).max())))
+    rounding = _rounding(time_s, inside & (steps_s > 0))
     clock = _fit_even(time_s, inside, rounding)
-    if rises == inside.sum():
-        plain = _fit_even(time_s, inside, exact)
+    if rises == count:  # if even steps fit with no rounding at all, a double step is a lost row
+        plain = _fit_even(time_s, inside, Rounding(floor_s=10 * float(np.spacing(np.abs(time_s).max()))))
         if plain and plain.stray <= _EXACT and (known_exact or not _is_rounded_rate(clock, plain, steps_s[inside])):
             clock = plain
     if clock and clock.is_even and not (variable_step and (steps_s[inside] * clock.rate_hz > 1.5).any()):
         return clock
+    if clock and not variable_step and rounding.quantum_s(time_s).max() * clock.rate_hz > 0.3:
+        pieces = _fit_even(time_s, inside, rounding, in_pieces=True)  # coarse times can hide short gaps
+        if pieces and pieces.stray <= _EXACT:
+            return pieces
+    if rises < 0.8 * count and not variable_step:
+        return _fit_mean(time_s, inside)
     return _fit_uneven(float(time_s[0]), steps_s[inside], clock, variable_step)
 
 
@@ -91,46 +97,52 @@ def _decade(time_s: Floats) -> Floats:
     return 10.0 ** np.floor(np.log10(np.maximum(np.abs(time_s), 1e-30)) + 1e-12)
 
 
-def _is_whole(numbers: Floats) -> bool:
-    return all((np.abs(part - np.rint(part)) < 1e-3).all() for part in (numbers[-50:], numbers))
-
-
-def _rounding(time_s: Floats) -> Rounding:
+def _rounding(time_s: Floats, rising: Bools) -> Rounding:
     largest_s = float(np.abs(time_s).max())
-    ulp_s = float(np.spacing(largest_s))
-    top = math.floor(math.log10(np.ptp(time_s)))
-    places = (10.0**power for power in range(top, top - 13, -1) if 10.0**power > 500 * ulp_s)
-    place_s = next((place for place in places if _is_whole(time_s / place)), 0.0)
-    mantissas = time_s / _decade(time_s)
-    digits = next((count for count in range(3, 12) if _is_whole(mantissas * 10.0 ** (count - 1))), 17)
-    rounding = Rounding(place_s, digits, 4 * ulp_s)
-    single_s = float(np.spacing(np.float32(largest_s)))
-    quanta_s = rounding.quantum_s(time_s)
+    ulp_s, decades_s = float(np.spacing(largest_s)), _decade(time_s)
+    rises_s = np.diff(time_s)[rising] * 1.01 + 2 * ulp_s
+
+    def fits(quanta_s: Floats) -> bool:
+        """Whether every time is a whole number of quanta, and no rise is less than one."""
+        for rows in (slice(-50, None), slice(None)):  # most guesses fail on a few rows
+            counts = time_s[rows] / quanta_s[rows]
+            if (np.abs(counts - np.rint(counts)) > 1e-3 + 4e-16 * np.abs(counts)).any():
+                return False
+        return bool((np.minimum(quanta_s[1:], quanta_s[:-1])[rising] <= rises_s).all())
+
+    top = math.floor(math.log10(rises_s.min()))
+    places_s = (10.0**power for power in range(top, top - 12, -1) if 10.0**power > 8 * ulp_s)
+    place_s = next((place_s for place_s in places_s if fits(np.broadcast_to(place_s, time_s.shape))), 0.0)
+    digits = next((count for count in range(3, 13) if fits(decades_s * 10.0 ** (1 - count))), 17)
+    quanta_s = Rounding(place_s, digits, 10 * ulp_s).quantum_s(time_s)
     could_be_single = (np.abs(time_s.astype(np.float32) - time_s) <= quanta_s / 2).all()
-    if could_be_single and (quanta_s < np.abs(time_s) * 2e-8).any():
-        return Rounding(place_s, rounding.digits, 2 * single_s)
-    return rounding
+    is_single = could_be_single and (quanta_s < np.abs(time_s) * 2e-8).any()
+    return Rounding(place_s, digits, 2 * float(np.spacing(np.float32(largest_s))) if is_single else 10 * ulp_s)
 
 
-def _fit_even(time_s: Floats, inside: Bools, rounding: Rounding) -> Clock | None:
-    """The best even clock with gaps, or None if the steps are plainly uneven."""
-    steps_s, quanta_s = np.diff(time_s), rounding.quantum_s(time_s)
-    slack_s = np.maximum(quanta_s[1:], quanta_s[:-1])
-    usual_s = np.quantile(steps_s[inside], 0.5, method="lower")
-    ordinary = inside & (steps_s <= 1.5 * usual_s + 1.01 * slack_s)
-    if not steps_s[ordinary].any():
-        return None
+def _joins(steps_s: Floats, inside: Bools, quanta_s: Floats) -> Bools | None:
+    """Which steps lead to the very next sample; None if the steps are plainly uneven."""
+    slack_s = 1.01 * np.maximum(quanta_s[1:], quanta_s[:-1])
+    ordinary = inside & (steps_s <= 1.5 * np.quantile(steps_s[inside], 0.5, method="lower") + slack_s)
     step_s = float(steps_s[ordinary].mean())
-    long = inside & (steps_s > np.maximum(1.5 * step_s, step_s + 1.01 * slack_s))
-    short = inside & (steps_s < np.minimum(0.5 * step_s, step_s - 1.01 * slack_s))
-    slower_stretch = len(long) > 16 and np.convolve(long, np.ones(16), "valid").max() == 16
-    if slower_stretch or steps_s[short].any() or (long | short).sum() > 0.4 * inside.sum():
+    long = inside & (steps_s > np.maximum(1.5 * step_s, step_s + slack_s))
+    short = inside & (steps_s < np.minimum(0.5 * step_s, step_s - slack_s))
+    slower_stretch = long.sum() >= 16 and np.convolve(long, np.ones(16), "valid").max() == 16
+    joins = inside & ~long & ~short
+    uneven = slower_stretch or steps_s[short].any() or joins.sum() < 0.6 * inside.sum()
+    return None if uneven or not steps_s[joins].any() else joins
+
+
+def _fit_even(time_s: Floats, inside: Bools, rounding: Rounding, in_pieces: bool = False) -> Clock | None:
+    """The best even clock with gaps. `in_pieces`, it need only fit most of a dozen pieces of the times."""
+    steps_s, quanta_s = np.diff(time_s), rounding.quantum_s(time_s)
+    joins = _joins(steps_s, inside, quanta_s)
+    if joins is None:
         return None
-    joined = inside & ~long & ~short
-    if not steps_s[joined].any():
-        return None
-    starts = np.flatnonzero(np.r_[True, ~joined])
-    run = np.cumsum(np.r_[0, ~joined])
+    if in_pieces:
+        piece = max(len(joins) // 12, 100)
+        joins[piece::piece] = False
+    starts, run = np.flatnonzero(np.r_[True, ~joins]), np.cumsum(np.r_[0, ~joins])
     index, elapsed_s = np.arange(len(time_s)) - starts[run], time_s - time_s[starts][run]
 
     def band_s(step_s: float) -> tuple[Floats, Floats]:
@@ -139,24 +151,33 @@ def _fit_even(time_s: Floats, inside: Bools, rounding: Rounding) -> Clock | None
         return np.maximum.reduceat(off_s - quanta_s / 2, starts), np.minimum.reduceat(off_s + quanta_s / 2, starts)
 
     def stray(step_s: float) -> float:
-        return float(np.max(np.subtract(*band_s(step_s)))) / step_s
+        excess_s = np.subtract(*band_s(step_s))
+        return max(float(np.quantile(excess_s[run], 0.7) if in_pieces else excess_s.max()) / step_s, 0.0)
 
     # Where a rounded time changes, the true time is half way between the two, however coarse they are.
-    change = joined & (steps_s > 0)
-    fitted_s = _slope(run[1:][change], index[1:][change] - 0.5, (elapsed_s[1:] - steps_s / 2)[change])
-    mean_s = float(steps_s[joined].mean())
-    plain_s = mean_s if change.sum() == joined.sum() else fitted_s or mean_s
-    allowed = _EXACT + (1.5 * max(stray(plain_s), 0) if stray(plain_s) < 1e-3 else 0)  # arithmetic in the instrument
-    rate_hz = next((rate for rate in _round_rates(fitted_s or mean_s) if stray(1 / rate) <= allowed), 1 / plain_s)
-    low_s, high_s = band_s(1 / rate_hz)
-    return Clock(rate_hz, float(time_s[0]), True, max(stray(1 / rate_hz), 0.0), rounding, (low_s[0] + high_s[0]) / 2)
+    change = joins & (steps_s > 0)
+    if not change.any():
+        return None
+    mean_s = float(steps_s[joins].mean())
+    fitted_s = (
+        _slope(run[1:][change], index[1:][change] - 0.5, (elapsed_s[1:] - steps_s / 2)[change], in_pieces) or mean_s
+    )
+    plain_s = mean_s if change.sum() == joins.sum() and stray(fitted_s) > _EXACT else fitted_s
+    allowed = _EXACT + (1.5 * least if (least := stray(plain_s)) < 1e-3 else 0)  # arithmetic in the instrument
+    rate_hz = next((rate for rate in _round_rates(fitted_s) if stray(1 / rate) <= allowed), 1 / plain_s)
+    low_s, high_s = (float(bound_s[0]) for bound_s in band_s(1 / rate_hz))
+    return Clock(rate_hz, float(time_s[0]), True, stray(1 / rate_hz), rounding, (min(low_s, high_s) + high_s) / 2)
 
 
-def _slope(run: np.ndarray, x: Floats, y: Floats) -> float:
-    """The least-squares slope shared by runs that each have an offset of their own; 0 if there is none."""
+def _slope(run: Ints, x: Floats, y: Floats, robust: bool) -> float:
+    """The least-squares slope shared by runs that each have their own offset, or the median of their own slopes."""
     counts = np.maximum(np.bincount(run), 1)
     x, y = (values - (np.bincount(run, values) / counts)[run] for values in (x, y))
-    return max(float(x @ y / (x @ x)), 0.0) if x.any() else 0.0
+    if not x.any():
+        return 0.0
+    if robust:
+        return float(np.median((np.bincount(run, x * y) / np.maximum(np.bincount(run, x * x), 1e-9))[run]))
+    return float(x @ y / (x @ x))
 
 
 def _round_rates(step_s: float) -> Iterator[float]:
@@ -166,11 +187,25 @@ def _round_rates(step_s: float) -> Iterator[float]:
         yield from sorted((rate for rate in pair if abs(rate * step_s - 1) < 0.02), key=lambda r: abs(r * step_s - 1))
 
 
+def _fit_mean(time_s: Floats, inside: Bools) -> Clock | None:
+    """For a logger that stamps whole blocks, or by a coarse clock: only the mean rate can be had."""
+    changes = np.flatnonzero(inside & (np.diff(time_s) > 0)) + 1
+    run = np.cumsum(np.r_[0, ~inside])[changes]
+    step_s = _slope(run, changes.astype(float), time_s[changes], robust=False)
+    if step_s <= 0:
+        return None
+    same_run = np.diff(run) == 0
+    jitter_s = np.abs(np.diff(time_s[changes]) - step_s * np.diff(changes))[same_run].max()
+    doubt = jitter_s / (step_s * np.diff(changes)[same_run].sum()) + 1e-9
+    rate_hz = next((rate for rate in _round_rates(step_s) if abs(rate * step_s - 1) <= doubt), 1 / step_s)
+    return Clock(rate_hz, float(time_s[0]), is_mean=True)
+
+
 def _fit_uneven(start_s: float, steps_s: Floats, nearest: Clock | None, variable_step: bool) -> Clock:
+    if nearest and nearest.has_one_rate and not variable_step:
+        return Clock(nearest.rate_hz, start_s, True, nearest.stray, longest_step_s=1.75 / nearest.rate_hz)
     steps_s = steps_s[steps_s > 0]
     longest_s = math.inf if variable_step else 4 * float(np.quantile(steps_s, 0.98, method="lower"))
-    if nearest and nearest.has_one_rate and not variable_step:
-        return Clock(nearest.rate_hz, start_s, True, nearest.stray, longest_step_s=1.99 / nearest.rate_hz)
     mean_hz, median_hz = 1 / float(steps_s[steps_s <= longest_s].mean()), 1 / float(np.median(steps_s))
     # A simulator's steps crowd round each switching. Follow the finer ones, but only so far.
     rate_hz = mean_hz if median_hz < 1.25 * mean_hz else min(median_hz, 8 * mean_hz)

@@ -121,6 +121,8 @@ def _start_doubt_s(clock: Clock) -> float:
 
 def _clock(file: Recording, bench_rate_hz: float | None) -> Clock:
     clock = file.clock
+    if clock and clock.is_mean:
+        check_forwards(file)
     if clock is None and file.source.time_windows:
         check_forwards(file)
         raise InputError(
@@ -132,7 +134,7 @@ def _clock(file: Recording, bench_rate_hz: float | None) -> Clock:
             "Give the rate with --rate-hz, or name the time column with --time-column."
         )
     slowest_hz = max(SLOWEST_WAVEFORM_HZ, (bench_rate_hz or 0) / 100)
-    if file.time_unit_is_assumed and clock.uses_times and clock.rate_hz < slowest_hz:
+    if file.time_unit_is_assumed and file.options.rate_hz is None and clock.rate_hz < slowest_hz:
         raise InputError(
             f"{file.path}: the times have no unit, and as seconds they give {clock.rate_hz:.6g} samples a second, "
             "too few for a waveform. Give the unit with --time-unit (s, ms, us or ns), or the rate with --rate-hz."

@@ -102,14 +102,17 @@ class TextRows:
 
     def _with_last_line_settled(self, chunk: bytes) -> bytes:
         """A last line with no newline is kept, unless it is less complete than the lines before it."""
-        *before, last = (split_cells(self.file.decode(x), self.format.separator) for x in chunk.rsplit(b"\n", 21)[-21:])
-        before = [cells for cells in before if any(cells)]
-        end = max(self.format.cells)
-        if before and any(last) and all(len(cells) > end and cells[end] for cells in before):
-            cut = len(last) <= end or (len(last) == end + 1 and _looks_cut(last[end], [row[end] for row in before]))
-            if cut and any(character.isdigit() or character == "-" for character in "".join(last)[:2] or "0"):
+        form, end = self.format, max(self.format.cells)
+        *lines, text = map(self.file.decode, chunk.rsplit(b"\n", 21)[-21:])
+        last = split_cells(text, form.separator)
+        rows = (split_cells(line, form.separator) for line in lines if not (form.ignored and form.ignored.match(line)))
+        before = [cells for cells in rows if len(cells) > end and parse_number(cells[end], form.decimal) is not None]
+        fewest = min((max(at for at, cell in enumerate(cells) if cell) + 1 for cells in before), default=0)
+        is_short = len(last) <= end or len(last) < fewest
+        if is_short or (len(last) == end + 1 and before and _looks_cut(last[end], [row[end] for row in before])):
+            if re.match(r"[\d+.-]", "".join(last)):
                 warn(f"{self.file.path}: the file ends in the middle of a row, which is left out.")
-                return chunk[: chunk.rfind(b"\n") + 1]
+            return chunk[: chunk.rfind(b"\n") + 1]
         return chunk + b"\n"
 
 
@@ -118,10 +121,10 @@ def _looks_cut(cell: str, others: list[str]) -> bool:
         parts = _SHAPE.fullmatch(text)
         return (len(parts[1]), len(parts[2] or "")) if parts else (-1, 0)
 
-    if not cell or cell[-1] in "+-eE.,":
-        return not cell or not is_missing(cell) or cell == "-"
+    if re.fullmatch(r"[+-]?|.*\d[eE][+-]?", cell):
+        return True
     usual = {shape(other) for other in others}
-    return len(others) > 9 and len(usual) == 1 and not is_missing(cell) and shape(cell) < usual.pop()
+    return len(others) > 4 and len(usual) == 1 and not is_missing(cell) and shape(cell) < usual.pop()
 
 
 class _Parser:

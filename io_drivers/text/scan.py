@@ -58,7 +58,7 @@ def scan_rows(
                 blank = False
                 regular &= cell < width and slot != -2
                 colons, group, minutes, scale = 0, 0.0, 0.0, 0.0
-                while byte != _NEWLINE and (quoted or (byte != separator and (separator != _SPACE or byte != _TAB))):
+                while byte != _NEWLINE and (quoted or (byte != separator and (separator != _SPACE or byte > _SPACE))):
                     quoted ^= byte == _QUOTE
                     if cell == stamp_cell and value != value:
                         if _ZERO <= byte < _COLON:

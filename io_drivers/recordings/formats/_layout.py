@@ -71,7 +71,12 @@ def find_layout(path: str, lines: list[str], decimal: str | None) -> Layout:
     beside = [at for at, cell in enumerate(first[:-4]) if _SETTINGS_BESIDE.fullmatch(cell) and first[at + 3]]
     kinds = _column_kinds(rows, beside)
     columns = [column for column, kind in enumerate(kinds) if kind in (Kind.NUMBER, Kind.STAMP)]
-    start = _first_row(lines, separator, columns) if Kind.NUMBER in kinds else None
+    indented = sum(row[:1] == [""] for row in rows) > 0.8 * len(rows)
+    start = (
+        _first_row(lines, separator, columns, indented and not beside and 0 not in columns)
+        if Kind.NUMBER in kinds
+        else None
+    )
     if start is None:
         raise InputError(
             f"{path}: no rows of numbers were found. A recording in text has a row for each sample and a column for "
@@ -123,7 +128,7 @@ def _column_kinds(rows: list[list[str]], beside: list[int]) -> list[Kind]:
     return kinds
 
 
-def _first_row(lines: list[str], separator: str, columns: list[int]) -> int | None:
+def _first_row(lines: list[str], separator: str, columns: list[int], indented: bool) -> int | None:
     def kinds(line: str) -> list[Kind]:
         cells = split_cells(line, separator)
         return [kind_of(cells[column]) for column in columns[:200] if column < len(cells)]
@@ -134,7 +139,8 @@ def _first_row(lines: list[str], separator: str, columns: list[int]) -> int | No
         return bool(leads) and enough and any(kind in (Kind.NUMBER, Kind.STAMP, Kind.MISSING) for kind in found)
 
     for index, line in enumerate(lines):
-        if is_row(kinds(line)) and not line.lstrip().startswith("#"):
+        is_labelled = indented and any(split_cells(line, separator)[:1])
+        if is_row(kinds(line)) and not is_labelled and not line.lstrip().startswith("#"):
             after = next((other for other in lines[index + 1 : index + 9] if other.strip(' \t,;"')), line)
             following = kinds(after)
             if following.count(Kind.TEXT) <= len(following) / 2 and not _is_numbering(line, after, separator):

@@ -34,6 +34,7 @@ from harmoscope.models.errors import InputError, listing, warn
 
 NAME = "COMTRADE"
 _SECTION = re.compile(rb"(?im)^(?:\xef\xbb\xbf)?-+ *file type:? *(cfg|inf|hdr|dat)([^\r\n]*)\r?\n")
+_DATA_SECTION = re.compile(rb"(?i)file type:? *dat.*\n")
 _NO_STAMP = 0xFFFFFFFF
 
 
@@ -79,7 +80,10 @@ def _locate(path: str) -> tuple[Header, str, int, int, int]:
     """The header, then the data's file, first byte, end and first line."""
     with open_input(path) as file:
         head = file.read(4096)
-        head += file.read(DEFAULT_LIMIT_BYTES) if _SECTION.match(head.lstrip()) else b""
+        while _SECTION.match(head.lstrip()) and not _DATA_SECTION.search(head) and len(head) < DEFAULT_LIMIT_BYTES:
+            if not (more := file.read(len(head))):
+                break
+            head += more
     marks = []
     for mark in _SECTION.finditer(head):
         marks.append(mark)

@@ -30,7 +30,9 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import InputError, listing, warn
 
 NAME = "delimited text"
-_NOT_A_CHANNEL = re.compile(r"start|increment|comments?|notes?|remarks?|.*=.*", re.IGNORECASE)
+_NOT_A_CHANNEL = re.compile(
+    r"start|increment|(?:comment|note|remark|marker|event|label|tag|annotation)s?|.*=.*", re.IGNORECASE
+)
 _UNIX_UNITS = {12: "ms", 15: "us", 18: "ns"}  # by the power of ten of a present-day count
 
 
