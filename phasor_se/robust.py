@@ -1,10 +1,10 @@
 """Least absolute value: minimise sum(|z - h(x)| / sigma), which a few gross errors do not move.
 
-Each |r| becomes s = sqrt(r^2 + e^2), and e shrinks to a negligible share of a sigma. The steps are those of the
-primal-dual Newton method (Chan, Golub and Mulet), where y follows r / s, so each is one weighted least-squares
-solution on the usual pattern:
+This is a primal-dual interior-point method. Each residual, in sigmas, is r = u - v with u and v above zero, and has a
+dual y between -1 and 1. The conditions u (1 - y) = v (1 + y) = mu and H' y = 0 are followed as mu falls, and each of
+Newton's steps for them is one weighted least-squares solution on the usual pattern:
 
-    H' D H dx = H' (r / s),   D = (1 - y r / s) / s,   dy = r / s - y - D H dx
+    H' D H dx = H' (y + D t),   dy = D (t - H dx),   1 / D = u / (1 - y) + v / (1 + y),   t = r - 2 mu y / (1 - y^2)
 
 An exact row is a reading with a small sigma, which this norm meets exactly.
 """
@@ -15,48 +15,51 @@ from harmoscope.models.arrays import Floats
 from harmoscope.phasor_se.sparse import Gain
 from harmoscope.phasor_se.wls import Problem, Solution
 
-_LAST_SMOOTHING = 1e-4  # sigmas
-_STEPS_PER_ITERATION = 6  # the limit on iterations is meant for Gauss-Newton, which needs far fewer
-_LEAST_CURVATURE = 1e-3  # keeps the gain regular where the minimum is not unique
+_LAST_GAP = 1e-5  # sigmas a row, by which the cost may exceed its minimum
+_STEPS_PER_ITERATION = 4  # the limit on iterations is meant for Gauss-Newton, which needs fewer
+_LARGEST_STEP = 0.5  # pu and radians
+_OPENING_STEPS = 4
+_UNDAMPED_STEPS = 25
 
 
 def solve_lav(problem: Problem, near: Floats | None = None) -> Solution:
     state = problem.start if near is None else near
     residuals, jacobian = problem.mismatch(state)
-    scale = problem.used / problem.sigmas
-    late = np.zeros(len(scale), bool) if problem.late is None or near is not None else problem.late
-    smoothing = max(1.0, float(np.abs(residuals * scale)[problem.used & ~problem.exact].mean()))
-    duals = np.zeros(len(scale))
+    scale = np.sqrt(problem.opening_weights)
     converged, steps = False, 0
     while not converged and steps < _STEPS_PER_ITERATION * problem.max_iterations:
+        if steps in (0, _OPENING_STEPS):
+            scale = np.sqrt(problem.weights) if steps else scale
+            u, v, y = _centred(residuals * scale)
         steps += 1
-        scaled = scale * ~late if steps <= 2 else scale
-        r = residuals * scaled
-        s = np.hypot(r, smoothing)
-        curvature = np.maximum(1 - duals * r / s, _LEAST_CURVATURE) / s
+        gap = float(np.mean(u * (1 - y) + v * (1 + y)))
+        mu = max(gap, 2 * _LAST_GAP) / 10
+        d = 1 / (u / (1 - y) + v / (1 + y))
+        target = residuals * scale - 2 * mu * y / (1 - y**2)
         matrix = problem.model.rows.matrix(jacobian)
-        step = Gain(problem.pattern, jacobian, curvature * scaled**2, problem.held).solve(matrix.T @ (scaled * r / s))
-        if not np.isfinite(step).all():
+        # Where the minimum is not at a corner, the model's curvature, which D lacks, would keep the steps swinging.
+        damping = 1e-4 * 1.5 ** min(steps - _UNDAMPED_STEPS, 30)
+        gain = Gain(problem.pattern, jacobian, (d + damping) * scale**2, problem.held)
+        step = gain.solve(matrix.T @ (scale * (y + d * target)))
+        if not np.isfinite(size := np.abs(step).max()):
             break
-        change = scaled * (matrix @ step.ravel())
-        duals = np.clip(r / s - curvature * change, -1, 1)
-        state, residuals, jacobian = _descend(problem, state, step, scaled, smoothing, s.sum())
-        gained = s.sum() - np.hypot(residuals * scaled, smoothing).sum()
-        if smoothing > _LAST_SMOOTHING:
-            if gained < smoothing * len(r) and steps > 2:
-                smoothing = max(smoothing / 4, _LAST_SMOOTHING)
-        else:
-            converged = gained < 1e-4 * _LAST_SMOOTHING * len(r)
-    return Solution(problem, state, residuals, jacobian, steps, converged)
+        dy = d * (target - scale * (matrix @ step.ravel()))
+        du, dv = (mu + u * dy) / (1 - y) - u, (mu - v * dy) / (1 + y) - v
+        primal = min(_reach(u, du), _reach(v, dv), _LARGEST_STEP / max(size, _LARGEST_STEP))
+        y = y + dy * min(_reach(1 - y, -dy), _reach(1 + y, dy))
+        u, v, state = u + primal * du, v + primal * dv, problem.model.advance(state, primal * step)
+        residuals, jacobian = problem.mismatch(state)
+        converged = steps > _OPENING_STEPS and gap < _LAST_GAP and np.abs(residuals * scale - u + v).mean() < 1e-3
+    return Solution(problem, state, residuals, jacobian, steps, bool(converged))
 
 
-def _descend(
-    problem: Problem, state: Floats, step: Floats, scale: Floats, smoothing: float, cost: float
-) -> tuple[Floats, Floats, Floats]:
-    """The longest of the step's halves that lowers the cost, with the residuals and the Jacobian there."""
-    for share in 0.5 ** np.arange(25):
-        trial = problem.model.advance(state, share * step)
-        residuals, jacobian = problem.mismatch(trial)
-        if np.hypot(residuals * scale, smoothing).sum() <= cost:
-            break
-    return trial, residuals, jacobian
+def _centred(residuals: Floats) -> tuple[Floats, Floats, Floats]:
+    """u, v and y that meet their conditions at a mu of the residuals' usual size."""
+    mu = max(1.0, float(np.abs(residuals).mean()))
+    root = np.hypot(residuals, mu)
+    return (mu + root + residuals) / 2, (mu + root - residuals) / 2, residuals / (mu + root)
+
+
+def _reach(values: Floats, changes: Floats) -> float:
+    """The share of a step, at most all of it, that keeps these values above zero."""
+    return 0.99 / max(float((-changes / values).max()), 0.99)

@@ -18,11 +18,14 @@ from harmoscope.models.arrays import Bools, Floats, Ints
 from harmoscope.phasor_se.sparse import Gain, Pattern, Rows
 
 EXACT_SIGMA_SHARE = 0.01
-"""The sigma for an exact row, as a share of the least sigma among real readings of its kind."""
+"""The sigma for an exact row, as a share of a good meter's."""
 
 _SETTLED_STEP = 1e-3  # after a smaller step the gain has hardly changed, and its factors serve again
 _HALVINGS = 10
-_EARLY_ITERATIONS = 2
+_NEAR_STEP = 0.05  # after a smaller step the opening is over
+_BOLD_STEPS = 8
+_LONGEST_NEWTON_STEP = 0.3
+_CONJUGATE_STEPS = 20
 
 
 class Model(Protocol):
@@ -55,6 +58,14 @@ class Problem:
     @cached_property
     def weights(self) -> Floats:
         return self.used / self.sigmas**2
+
+    @cached_property
+    def opening_weights(self) -> Floats:
+        """The weights far from the answer: with no late rows, and with constraints as soft as readings."""
+        late = np.zeros_like(self.used) if self.late is None else self.late
+        if not (self.exact | late).any():
+            return self.weights
+        return self.weights * np.where(self.exact, EXACT_SIGMA_SHARE**2, 1.0) * ~late
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -131,50 +142,79 @@ class RepeatedSolver:
     """A `Solver` for many snapshots. While their sigmas stay the same, they share the factors at the start."""
 
     def __init__(self) -> None:
-        self._first: Solution | None = None
+        self._first: tuple[Problem, Gain] | None = None
 
     def __call__(self, problem: Problem, near: Floats | None = None) -> Solution:
-        if near is not None or (problem.late is not None and problem.late.any()):
+        if near is not None:
             return solve(problem, near)
-        if self._first is None or not _same_gain(self._first.problem, problem):
-            self._first = Solution(problem, problem.start, *problem.mismatch(problem.start))
-        return solve(problem, None, self._first.gain)
+        if self._first is None or not _same_opening(self._first[0], problem):
+            jacobian = problem.model.evaluate(problem.start)[1]
+            self._first = problem, Gain(problem.pattern, jacobian, problem.opening_weights, problem.held)
+        return solve(problem, None, self._first[1])
 
 
-def _same_gain(one: Problem, other: Problem) -> bool:
-    arrays = ("start", "held", "weights")
+def _same_opening(one: Problem, other: Problem) -> bool:
+    arrays = ("start", "held", "opening_weights")
     return one.model is other.model and all(np.array_equal(getattr(one, k), getattr(other, k)) for k in arrays)
 
 
 def solve(problem: Problem, near: Floats | None = None, first_gain: Gain | None = None) -> Solution:
     model, exact = problem.model, np.flatnonzero(problem.exact)
-    state = problem.start if near is None else near
-    early = _EARLY_ITERATIONS if near is None and problem.late is not None and problem.late.any() else 0
+    state, weights = (problem.start, problem.opening_weights) if near is None else (near, problem.weights)
     residuals, jacobian = problem.mismatch(state)
+    gain = first_gain or Gain(problem.pattern, jacobian, weights, problem.held)
     targets = np.zeros(len(residuals))
-    size = before = np.inf
-    converged, iteration = False, 0
-    while not converged and iteration < problem.max_iterations:
-        iteration += 1
-        weights = np.where(problem.late, 0, problem.weights) if iteration <= early else problem.weights  # type: ignore[arg-type]
-        if iteration == 1 and first_gain:
-            gain = first_gain
-        elif iteration <= early + 1 or size > _SETTLED_STEP or size > before / 3:
-            gain = Gain(problem.pattern, jacobian, weights, problem.held)
-        step = gain.solve(model.rows.matrix(jacobian).T @ (weights * (residuals + targets)))
+    size, converged, iteration = np.inf, False, 0
+    for iteration in range(1, problem.max_iterations + 1):
+        forces = weights * (residuals + targets)
+        step = gain.solve(model.rows.matrix(jacobian).T @ forces)
+        if iteration > _BOLD_STEPS and problem.tolerance < np.abs(step).max() < _LONGEST_NEWTON_STEP:
+            step = _newton_step(model, state, jacobian, weights, forces, gain)
         before, size = size, float(np.abs(step).max())
-        if not np.isfinite(size):
+        astray = iteration > 3 * _BOLD_STEPS and size > _SETTLED_STEP and not model.plausible(state, problem.start)
+        if astray or not np.isfinite(size):
             break
-        cost = weights @ (residuals + targets) ** 2
+        # A full step often overshoots on stiff branches, and the next one mends that: so halve only later on.
+        cost = weights @ (residuals + targets) ** 2 if iteration > _BOLD_STEPS and size > 1e-6 else None
         for _ in range(_HALVINGS):
             trial = model.advance(state, step)
             residuals, jacobian = problem.mismatch(trial)
-            # A full step often overshoots on stiff branches, and the next one mends that: halve only later on.
-            if iteration <= early + 6 or size < 1e-6 or weights @ (residuals + targets) ** 2 <= cost:
+            if cost is None or weights @ (residuals + targets) ** 2 <= cost:
                 break
             step /= 2
         state = trial
-        if size < _SETTLED_STEP:
+        if weights is not problem.weights:
+            if size < _NEAR_STEP or iteration >= _BOLD_STEPS:
+                weights, size = problem.weights, np.inf
+        elif converged := size < problem.tolerance:
+            break
+        elif size < _SETTLED_STEP:
             targets[exact] += residuals[exact]
-        converged = size < problem.tolerance and iteration > early
+        if size > _SETTLED_STEP or size > before / 3:
+            gain = Gain(problem.pattern, jacobian, weights, problem.held)
     return Solution(problem, state, residuals, jacobian, iteration, converged, converged and bool(gain.lost.any()))
+
+
+def _newton_step(model: Model, state: Floats, jacobian: Floats, weights: Floats, forces: Floats, gain: Gain) -> Floats:
+    """Newton's own step, by conjugate gradients with the gain's factors as the preconditioner.
+
+    Where meters are few, the second derivatives that Gauss-Newton drops can outweigh the gain, and its steps swing.
+    """
+    matrix = model.rows.matrix(jacobian)
+    left = (matrix.T @ forces).reshape(-1, 2)
+    step, direction = np.zeros_like(left), gain.solve(left)
+    first = power = np.vdot(left, direction)
+    for _ in range(_CONJUGATE_STEPS):
+        nudge = 1e-6 / np.abs(direction).max()
+        bent = model.rows.matrix(model.evaluate(model.advance(state, nudge * direction))[1] - jacobian)
+        product = (matrix.T @ (weights * (matrix @ direction.ravel())) - bent.T @ forces / nudge).reshape(-1, 2)
+        curvature = np.vdot(direction, product)
+        if not curvature > 0 or np.abs(step + power / curvature * direction).max() > _LONGEST_NEWTON_STEP:
+            return step + direction
+        step, left = step + power / curvature * direction, left - power / curvature * product
+        solved = gain.solve(left)
+        before, power = power, np.vdot(left, solved)
+        if power < 1e-6 * first:
+            break
+        direction = solved + power / before * direction
+    return step

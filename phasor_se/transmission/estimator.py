@@ -22,6 +22,8 @@ from harmoscope.phasor_se.wls import Problem, RepeatedSolver, Solution, Solver, 
 
 METHODS = ("wls", "decoupled", "linear", "lav")
 _LAV_VARIANCE = np.pi / 2  # against least squares, for Gaussian errors and many readings
+_LOOSE_SIGMA = 0.1  # pu and radians
+_RETRIES = 4
 
 
 def check_choice(what: str, choice: str, choices: tuple[str, ...]) -> None:
@@ -82,19 +84,22 @@ class GridEstimator:
         """Estimate from another table of the same meters."""
         problem, scope = self.problem(table)
         with np.errstate(all="ignore"):  # a wild reading may overflow, and is then reported as what it is
-            if self.method == "lav":
-                cleaned = self._least_absolute(problem)
-            else:
-                cleaned = clean(problem, self.bad_data, self.alpha, self._solver, self.structure.critical)
+            cleaned = self._solve(problem)
+            for _ in range(_RETRIES):
+                if cleaned.solution.converged or not (harmful := self._harmful(problem, table)).any():
+                    break
+                problem, scope = self.problem(table, scope.used & ~harmful)
+                cleaned = self._solve(problem)
             if not cleaned.solution.converged or cleaned.solution.singular:
                 raise self._failure(cleaned.solution)
         inflation = _LAV_VARIANCE if self.method == "lav" else 1.0
         return GridEstimate(self.meters, table, scope, cleaned, self.method, self.alpha, inflation)
 
-    def problem(self, table: Measurements) -> tuple[Problem, Scope]:
+    def problem(self, table: Measurements, allowed: Bools | None = None) -> tuple[Problem, Scope]:
         meters = self.meters
         check_numbers(table, table.values, table.sigmas)
         values, sigmas, used = meters.convert(table.values, table.sigmas)
+        used = used if allowed is None else used & allowed
         if self._scope is None or self._scope[0] != used.tobytes():
             self._scope = used.tobytes(), self.structure.scope(used, partial=self.partial)
         scope = self._scope[1]
@@ -126,6 +131,23 @@ class GridEstimator:
         start[clocked, 0] += np.angle(turns[network.components[clocked]])
         return start
 
+    def _harmful(self, problem: Problem, table: Measurements) -> Bools:
+        """Rows that are not wrong, and yet can keep the steps from settling."""
+        faint = problem.used & self.meters.faint_currents(problem.values, problem.sigmas)
+        if faint.any():
+            names = listing(self.meters.ids(faint))
+            warn(f"{table.source}: to converge, left out currents too small to have a direction: {names}.")
+        if faint.any() or not self.partial:
+            return faint
+        rows = self.meters.equations.rows
+        touching = np.bincount(rows.owner, _barely_observable(problem)[rows.nodes], rows.count) > 0
+        return touching & problem.used & ~self.meters.at_voltage
+
+    def _solve(self, problem: Problem) -> Cleaned:
+        if self.method == "lav":
+            return self._least_absolute(problem)
+        return clean(problem, self.bad_data, self.alpha, self._solver, self.structure.critical)
+
     def _least_absolute(self, problem: Problem) -> Cleaned:
         """Its large residuals are the suspects. The tests and the error bars are those of least squares."""
         robust = solve_lav(problem)
@@ -144,7 +166,7 @@ class GridEstimator:
             if cleaned.removed:
                 robust = solve_lav(cleaned.solution.problem)
                 steps += robust.iterations
-        there = replace(linearise(robust.problem, robust.state), converged=robust.converged)
+        there = replace(linearise(robust.problem, robust.state), converged=robust.converged, iterations=steps)
         return replace(cleaned, solution=there, iterations=steps)
 
     def _failure(self, solution: Solution) -> EstimationError:
@@ -155,6 +177,11 @@ class GridEstimator:
                 f"{meters.table.source}: the voltages near buses {listing(buses)} are unobservable within rounding "
                 "error. Look there for sigmas or impedances many orders smaller than the rest, or add meters."
             )
+        if (weak := _barely_observable(problem)).any():
+            return EstimationError(
+                f"{meters.table.source}: the estimate does not converge, and the readings barely determine the "
+                f"voltages at buses {listing(meters.network.buses[weak])}. Add meters there, or use --partial."
+            )
         culprits = listing(meters.ids(likely_culprits(problem))) or "none stands out"
         other = "Try --method wls, which" if self.method == "decoupled" else "--method lav"
         return EstimationError(
@@ -162,6 +189,12 @@ class GridEstimator:
             f"most likely at fault: {culprits}. Check their values, signs and units (pu and degrees), and the "
             f"branches near them. {other} copes with more."
         )
+
+
+def _barely_observable(problem: Problem) -> Bools:
+    """Buses whose voltages are so uncertain that noise alone can take the steps out of the model's linear range."""
+    gain = Solution(problem, problem.start, *problem.mismatch(problem.start)).gain
+    return np.where(gain.lost, np.inf, gain.state_variances()).max(axis=1) > _LOOSE_SIGMA**2
 
 
 def kept_estimators(

@@ -24,6 +24,7 @@ from harmoscope.phasor_se.transmission.network import Network
 from harmoscope.phasor_se.wls import EXACT_SIGMA_SHARE
 
 ZeroInjections = bool | Iterable[int | str]
+_LEAST_SIGMA_SHARE = 1e-4  # of the median: normal equations carry little more, and it is as good as exact
 _QUANTITIES = dict(vm=MAGNITUDE, va=ANGLE, p=ACTIVE, q=REACTIVE, pf=ACTIVE, qf=REACTIVE, im=MAGNITUDE, ia=ANGLE)  # noqa: C408
 
 
@@ -104,15 +105,28 @@ class Meters:
         """What a table's number is multiplied by."""
         return np.where(self.read[: len(self.table)] == ANGLE, np.pi / 180, 1.0)
 
+    def _fine_sigma(self, sigmas: Floats, quantile: float = 0.1) -> float:
+        """The sigma of a good meter of power or current, which in pu are alike."""
+        sized = sigmas[~self.exact & ~self.at_voltage & (self.read != ANGLE) & ~self.lone_current]
+        return float(np.quantile(sized, quantile)) if len(sized) else 0.01
+
+    def faint_currents(self, values: Floats, sigmas: Floats) -> Bools:
+        """Lone magnitudes so near zero, where they have a corner, that the other readings give them no direction."""
+        noise = np.maximum(sigmas, self._fine_sigma(sigmas, 0.5))
+        return self.lone_current & (self.read == MAGNITUDE) & (values < 5 * noise)
+
     def convert(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats, Bools]:
         """A table's numbers as the rows' values and sigmas, and the rows that have one. NaN is a lost reading."""
         padding = np.zeros(2 * len(self.zero_buses))
         z, sigma = np.concatenate([values * self.units, padding]), np.concatenate([sigmas * self.units, padding])
+        least = (
+            _LEAST_SIGMA_SHARE * self._fine_sigma(sigma, 0.5) if sigmas.min() < _LEAST_SIGMA_SHARE * sigmas.max() else 0
+        )
         if len(padding):
-            flows = sigma[~self.exact & ~self.at_voltage & (self.read != ANGLE)]
-            sigma[self.exact] = EXACT_SIGMA_SHARE * (flows.min() if len(flows) else 0.01)
+            sigma[self.exact] = EXACT_SIGMA_SHARE * self._fine_sigma(sigma)
         if len(self.pairs):
             z[self.pairs], sigma[self.pairs] = rectangular(z[self.pairs], sigma[self.pairs])
+        np.maximum(sigma, least, out=sigma, where=~self.at_voltage & (self.quantities != ANGLE))
         lost = np.isnan(z)
         z[lost], sigma[lost] = 0.0, 1.0
         return z, sigma, self.usable & ~lost

@@ -15,6 +15,7 @@ from harmoscope.phasor_se.equations import ACTIVE, REACTIVE, Equations
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 _LARGE_SHIFT_RAD = np.radians(10)
+_HARMLESS_FLOW = 3.0  # pu
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,28 +152,39 @@ class Network:
 
     @cached_property
     def flat_state(self) -> Floats:
-        """Magnitudes of 1 and each reference's angle, turned by the vector groups of the transformers on the way."""
-        angles = self.stored_state[self.references, 0]
-        if (np.abs(self.shifts_rad[self.closed]) > _LARGE_SHIFT_RAD).any():
-            angles = angles + self._no_load_angles()
-        return np.column_stack([angles, np.ones(len(angles))])
+        """Magnitudes of 1 and each reference's angle, moved only as far as transformers demand with no load.
 
-    def _no_load_angles(self) -> Floats:
+        A strictly flat state can put hundreds of pu through a stiff transformer, and lead the first steps astray.
+        """
         count, (start, end) = len(self.buses), self.ends[self.closed].T
-        shifts = self.shifts_rad[self.closed]
-        turn = dict(zip(zip(end.tolist(), start.tolist(), strict=True), shifts.tolist(), strict=True))
-        turn |= {(b, a): -shift for (a, b), shift in turn.items()}
-        angles, graph = np.zeros(count), self.graph(self.closed)
-        for root in np.unique(self.references[self.live]).tolist():
-            order, parents = breadth_first_order(graph, root, directed=False)
-            for bus in order[1:].tolist():
-                angles[bus] = angles[parents[bus]] + turn[int(parents[bus]), bus]
-        # A phase shifter in a mesh leaves a mismatch on the branch that closes the loop: let the current spread it.
-        left = np.angle(np.exp(1j * (shifts - angles[start] + angles[end])))
         incidence = sparse.eye_array(count, format="csr")[start] - sparse.eye_array(count, format="csr")[end]
-        weighted = incidence.T @ sparse.diags_array(np.abs(self.series[self.closed, 0]))
-        grounded = sparse.diags_array(1.0 * (self.references == np.arange(count)))
-        return angles + spsolve((weighted @ incidence + grounded).tocsc(), weighted @ left)
+        admittances = np.abs(self.series[self.closed, 0])
+
+        def spread(drops: Floats, weights: Floats, anchors: Floats) -> Floats:
+            if np.abs(drops * admittances).max(initial=0) < _HARMLESS_FLOW:
+                return np.zeros(count)
+            weighted = incidence.T @ sparse.diags_array(weights)
+            return spsolve((weighted @ incidence + sparse.diags_array(anchors)).tocsc(), weighted @ drops)
+
+        angles = self._vector_group_angles()
+        # A phase shifter in a mesh leaves a mismatch on some branch of its loop, which the current then spreads.
+        left = np.angle(np.exp(1j * (self.shifts_rad[self.closed] - incidence @ angles)))
+        angles += spread(left, admittances, 1.0 * (self.references == np.arange(count)))
+        levels = spread(np.log(self.ratios[self.closed]), admittances.clip(max=1e5) ** 2, np.full(count, 100.0))
+        return np.column_stack([angles + self.stored_state[self.references, 0], np.exp(levels)])
+
+    def _vector_group_angles(self) -> Floats:
+        """The shifts added up along a tree from each reference."""
+        angles, (start, end), shifts = np.zeros(len(self.buses)), self.ends[self.closed].T, self.shifts_rad[self.closed]
+        if (np.abs(shifts) > _LARGE_SHIFT_RAD).any():
+            turn = dict(zip(zip(end.tolist(), start.tolist(), strict=True), shifts.tolist(), strict=True))
+            turn |= {(b, a): -shift for (a, b), shift in turn.items()}
+            graph = self.graph(self.closed)
+            for root in np.unique(self.references[self.live]).tolist():
+                order, parents = breadth_first_order(graph, root, directed=False)
+                for bus in order[1:].tolist():
+                    angles[bus] = angles[parents[bus]] + turn[int(parents[bus]), bus]
+        return angles
 
     def with_ratios(self, ratios: Mapping[int, float]) -> "Network":
         """A copy with other tap ratios, by branch index."""

@@ -137,7 +137,7 @@ def _text(estimate: "Estimate") -> str:
         kept = "" if set(group) & set(estimate.bad) else "; the error is still in the estimate"
         lines += [f"{which if group[1:] else group[0] + ' seems wrong, but is critical'}{kept}."]
     if estimate.untestable:
-        lines += [f"Untestable, being critical: {listing(estimate.untestable)}."]
+        lines += [f"Untestable, since nothing else checks them: {listing(estimate.untestable)}."]
     if unseen := estimate.summary().get("unobservable_buses"):
         lines += [f"Unobservable, so left empty: {listing(unseen)}."]
     return "\n".join(lines)
