@@ -63,7 +63,7 @@ class FilterModel:
 
     def explain_unknown(self) -> str:
         floating = [name for name, flag in zip(self.bench.signals, self.network.floating, strict=True) if flag]
-        return explain(self.unknown_signals, self.mending_meters, floating)
+        return explain(self.bench, self.unknown_signals, self.mending_meters, floating)
 
     def require_observable(self, *, partial: bool) -> None:
         if self.unknown.any() and not (partial and self.meters):

@@ -115,9 +115,14 @@ def mending_meters(bench: Bench, network: Network, model: Augmented, hidden: Flo
     return chosen
 
 
-def explain(unknown: Sequence[str], mending: Sequence[str], floating: Sequence[str]) -> str:
+def explain(bench: Bench, unknown: Sequence[str], mending: Sequence[str], floating: Sequence[str]) -> str:
     """What cannot be seen and how to mend it, for messages."""
     sentences = [f"the meters cannot see {listing(unknown)}."]
+    hidden = set(unknown)
+    # Where a node's phase voltages are hidden and those between its phases are not, only their common part is.
+    common = [n for n in bench.nodes if f"v_{n}_a" in hidden and hidden.isdisjoint([f"v_{n}_ab", f"v_{n}_bc"])]
+    if common and bench.phases == 3:
+        sentences.append(f"It is the zero sequence at node {listing(common)} that reaches no meter.")
     if mending:
         sentences.append(f"To mend it, add a meter on {'each of ' * (len(mending) > 1)}{listing(mending)}.")
     if floating:

@@ -14,7 +14,7 @@ from harmoscope.rt_core.orders import solve_inputs, standard_errors
 from harmoscope.rt_core.windows import Window, Windows
 
 _MOST_LOST = 0.5  # a window that lost a larger share of its samples has no values
-_UNSTEADY_PU = 0.01  # a smaller change across a window leaves less error than the waves' own would bring
+_UNSTEADY_PU = 0.015  # a smaller change across a window leaves less error than the waves' own would bring
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,50 +111,48 @@ class SpectrumStage:
 
         Any filter damps high orders, so a steady window is solved order by order through the network. That ignores
         a change of stored energy between the window's ends. Where there is one, the spectrum is that of the
-        estimated waves, with the filter's known steady response swapped for the best one.
+        estimated waves, and only what they leave of the meters' phasors is solved for.
         """
         rows, cycles = self._designs.rows, window.cycles_per_sample * np.arange(len(measured))
         # A lossless loop has no response at DC itself.
         frequencies_hz = np.maximum(cycles, 1e-7 * cycles[1]) * self._designs.sample_rate_hz
         classic = self._designs.settings.method == "classic"
-        unsteady = 1.0 if classic else self._unsteadiness(window, shares[-1][1])
-        phasors, damped = np.zeros((2, len(cycles), len(rows)), complex)
-        variances = np.zeros(phasors.shape)
+        waves = np.zeros((len(cycles), len(rows)), complex)
+        if from_waves := classic or self._is_unsteady(window, shares[-1][1]):
+            waves = fit_orders(window.samples[:, : len(rows)], window.first_cycles, cycles[1], len(cycles) - 1)
+        rest, variances = np.zeros_like(waves), np.zeros(waves.shape)
         for share, design in shares:
             network, meters = design.model.network, measured[:, design.columns]
             response = network.response(frequencies_hz, rows) * network.bases[rows, None]
             noise = design.sigmas * np.sqrt(2 / (len(window.samples) * np.maximum(kept[design.columns], 1e-6)))
-            seen = response[:, np.array(self._metered)[self._fed][design.columns]]
-            inputs = solve_inputs(seen, meters, noise, first_order=0)
-            phasors += share * (response @ inputs.phasors[:, :, None])[:, :, 0]
+            metered = np.array(self._metered)[self._fed][design.columns]
+            inputs = solve_inputs(response[:, metered], meters, noise, first_order=0)
             errors = standard_errors(inputs, response, meters / noise, self._gain_errors[design.columns])
             variances += share * errors**2
-            if unsteady:
-                damped += share * design.steady.respond(cycles, meters)
-        if unsteady:
-            waves = fit_orders(window.samples[:, : len(rows)], window.first_cycles, cycles[1], len(cycles) - 1)
-            if classic:  # the published spectrum is the plain one, so its damping is part of its error
-                phasors, variances = waves, variances + np.abs(waves - phasors) ** 2
-            else:
-                phasors += unsteady * (waves - damped)
+            if from_waves and not classic:
+                inputs = solve_inputs(response[:, metered], meters - waves[:, metered], noise, first_order=0)
+            rest += share * (response @ inputs.phasors[:, :, None])[:, :, 0]
+        # The published spectrum is the plain one, so its damping is part of its error.
+        phasors = waves if classic else waves + rest
+        if from_waves:
+            variances += np.abs(rest - waves * classic) ** 2
         phasors[0] = phasors[0].real
         return phasors, np.sqrt(variances)
 
-    def _unsteadiness(self, window: Window, design: Design) -> float:
-        """From 0 to 1: how far the cycle before the window's end differs from the cycle before its start."""
+    def _is_unsteady(self, window: Window, design: Design) -> bool:
+        """Whether the cycle before the window's end differs from the cycle before its start."""
         period, length = round(1 / window.cycles_per_sample), window.end - window.start
-        first, whole = window.first - period - 1, math.floor(length)
-        if first < 0:
-            return 0.0
+        first = window.first - period - 1
+        if first < 0:  # nothing came before, so the window's first cycle is compared with its last
+            first, length = window.first, length - 1 / window.cycles_per_sample
+        whole = max(math.floor(length), 0)
         columns = len(self._designs.signals) + np.array(self._fed)[design.columns]
-        before = self._windows.tape[first : first + period - 1][:, columns]
-        after = self._windows.tape[first + whole : first + whole + period][:, columns]
-        if len(after) < period:
-            return 0.0
+        after = self._windows.tape[first + whole : min(first + whole + period, window.first + len(window.samples))]
+        after, before = after[:, columns], self._windows.tape[first : first + len(after) - 1][:, columns]
         change = after[:-1] + (length - whole) * np.diff(after, axis=0) - before
         noise = 2 * design.gain.variances * (1 + 6 / math.sqrt(period))
         excess = (np.nan_to_num(change) ** 2).mean(axis=0) - noise
-        return float(np.clip((excess / (_UNSTEADY_PU * self._bases[design.columns]) ** 2).max() - 1, 0, 1))
+        return bool((excess > (_UNSTEADY_PU * self._bases[design.columns]) ** 2).any())
 
 
 def _shares(history: Iterable[tuple[int, Design]], first: int, count: int) -> list[tuple[float, Design]]:

@@ -40,7 +40,7 @@ class Retuning:
     """
 
     def __init__(self, designs: Designs, *, holds_back: bool) -> None:
-        self._tuner, self.holds_back = Tuner(designs), holds_back
+        self._tuner, self.holds_back = Tuner(designs, live=not holds_back), holds_back
         rate_hz = designs.sample_rate_hz
         self.span = range(max(round(_SPAN_CYCLES * rate_hz / designs.bench.frequency_hz), _LEAST_SPAN_SAMPLES))
         cost = math.ceil((len(designs.model((), ()).f) / _CHEAP_STATES) ** 3)

@@ -16,6 +16,9 @@ from harmoscope.rt_core.designs import Configuration, Design, Designs
 
 LEAST_SAMPLES = 128
 _INTENSITY_RANGE = (1e-4, 1e5)  # as a share of the default
+_LEAST_LIVE_INTENSITY = (
+    1e-2  # a gain tuned sharply to a quiet load would be far off after a step, until the next tuning
+)
 _SIGMA_RANGE_PU = (2e-5, 10.0)
 _STEPS_PER_OCTAVE = 4  # levels lie on a grid: rounding cannot then change a result, and designs come round again
 _LARGEST_STEP = np.log(100.0)
@@ -30,8 +33,9 @@ costs at most 5 %."""
 class Tuner:
     """Tunes the sources' intensities, and the sigmas that the bench does not give."""
 
-    def __init__(self, designs: Designs) -> None:
+    def __init__(self, designs: Designs, *, live: bool = False) -> None:
         self._designs = designs
+        self._range = (_LEAST_LIVE_INTENSITY, _INTENSITY_RANGE[1]) if live else _INTENSITY_RANGE
         meters = designs.bench.fed_meters
         self._bases = np.array([designs.bench.quantities[meter.signal].base for meter in meters])
         self._free_sigmas = np.array([meter.sigma is None for meter in meters])
@@ -77,7 +81,7 @@ class Tuner:
         defaults = np.array(design.model.default_intensities)
         low, high = (
             np.log([*defaults * share, *(self._bases * sigma_pu) ** 2])
-            for share, sigma_pu in zip(_INTENSITY_RANGE, _SIGMA_RANGE_PU, strict=True)
+            for share, sigma_pu in zip(self._range, _SIGMA_RANGE_PU, strict=True)
         )
         return low, high
 

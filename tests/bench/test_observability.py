@@ -1,0 +1,102 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+import harmoscope
+from harmoscope.io_drivers.plant import Plant
+from harmoscope.models.filter_model import FilterModel
+from support.outside import shared
+from support.records import bench_text, simulated
+from support.spice_circuits import bench_of, branch, shunt, tables_of
+
+
+def meters(*signals):
+    return [{"signal": signal, "sigma": 0.5 if signal[0] == "v" else 0.02} for signal in signals]
+
+
+def three(*stems):
+    return [f"{stem}_{phase}" for stem in stems for phase in "abc"]
+
+
+def delta_wye(*signals):
+    return bench_of(
+        tables_of(
+            3,
+            generator=[shunt("G", 1, r_ohm=0.3, l_h=0.002)],
+            transformer=[branch("T", 1, 2, ratio=1, r_ohm=0.3, l_h=0.003, vector_group="Dyn11")],
+            load=[shunt("Load1", 1, r_ohm=400, c_f=4e-6), shunt("Load2", 2, r_ohm=90, c_f=8e-6)],
+            nonlinear_load=[shunt("NL", 2, phase="a")],
+            meter=meters(*signals),
+        )
+    )
+
+
+def test_the_theses_verdicts_on_every_set_of_meters():
+    bench = harmoscope.load_bench(shared("cases", "harmonic", "radial.toml"))
+    with shared("cases", "harmonic", "radial_ranking.csv").open(encoding="utf-8") as file:
+        printed = {row["meters"]: row["observable"] == "true" for row in csv.DictReader(file)}
+    found = {names: not FilterModel(bench, 30720, names.split()).unknown.any() for names in printed}
+    assert found == printed and len(found) == 31
+
+
+@pytest.mark.parametrize(("second_l_h", "hidden"), [(0.004, True), (0.005, False)])
+def test_equal_spurs_can_ring_against_each_other_unseen(second_l_h, hidden):
+    spurs = [branch(f"L{k}", 1, k, r_ohm=1, l_h=l_h, c_end_f=1e-6) for k, l_h in ((2, 0.004), (3, second_l_h))]
+    bench = bench_of(tables_of(generator=[shunt("G", 1, r_ohm=1, l_h=0.01)], line=spurs, meter=meters("v_1", "i_G")))
+    found = harmoscope.check(bench)
+    assert found["unknown"] == (["v_2", "v_3", "i_L2_1", "i_L3_1"] if hidden else [])
+    assert len(found["mending_meters"]) == hidden
+
+
+def test_an_unobservable_bench_exits_4_and_the_meter_it_names_mends_it(cli, tmp_path):
+    text = bench_text("radial").replace('signal = "v_2"', 'signal = "v_2"\nrole = "validate"')
+    bench, record = tmp_path / "bench.toml", tmp_path / "record.npy"
+    bench.write_text(text, encoding="utf-8")
+    np.save(record, simulated("radial", 0.5)[0])
+    result = cli("replay", bench, record, "--out", tmp_path / "run.h5", "--rate-hz", 30720)
+    found = cli("check", bench, "--json").json
+    assert result.code == 4 and not found["observable"] and not (tmp_path / "run.h5").exists()
+    (mending,) = found["mending_meters"]
+    assert f"add a meter on {mending}" in result.err and "cannot see v_1, v_2" in result.err
+    assert not FilterModel(harmoscope.load_bench(bench), 30720, ["i_G1", mending]).unknown.any()
+
+
+def test_the_zero_sequence_behind_a_delta_is_unknown_and_the_rest_is_estimated(cli, tmp_path):
+    bench = delta_wye(*three("v_2", "i_T_2"))
+    hidden = three("v_1", "i_G", "e_G", "i_Load1")
+    found = harmoscope.check(bench)
+    assert found["unknown"] == hidden and "zero sequence" in found["advice"]
+    raw, truth = Plant(bench, 1).advance(5500)
+    with pytest.raises(harmoscope.EstimationError, match="--partial"):
+        harmoscope.replay(bench, raw)
+    run = harmoscope.replay(bench, raw, partial=True, out=tmp_path / "run.h5")
+    for name, right in zip(bench.signals, truth.T, strict=True):
+        miss_pu = np.sqrt(np.mean((run.waveform(name) - right)[500:-64] ** 2)) / bench.quantities[name].base
+        assert np.isnan(run.waveform(name)).all() if name in hidden else miss_pu < 0.03, name
+        assert np.isnan(run.spectra(name).rms).all() == np.isnan(run.spectra(name).rms_sigma).all() == (name in hidden)
+    assert cli("export", tmp_path / "run.h5", "--waveforms", tmp_path / "w.csv", "--signals", "v_1_a").code == 0
+    assert (tmp_path / "w.csv").read_text().splitlines()[1] == "0,nan"
+
+
+def test_check_gives_the_closed_form_resonance_and_the_redundancy(cli):
+    found = harmoscope.check("line")
+    (mode,) = found["resonances"]
+    assert mode["frequency_hz"] == pytest.approx(1 / (2 * np.pi * np.sqrt(0.03858 * 1.3781e-6)), rel=1e-4)
+    assert mode["quality"] == pytest.approx(np.sqrt(0.03858 / 1.3781e-6) / 3.024673, rel=1e-4)
+    answers = [json.loads(cli("check", name, "--json").out) for name in ("five_node", "radial")]
+    assert [(a["observable"], a["redundancy"], a["critical_meters"]) for a in answers] == [
+        (True, 3, []),
+        (True, 0, ["i_G1", "v_2"]),
+    ]
+
+
+def test_the_expected_errors_are_near_the_real_ones():
+    raw, truth = simulated("five_node", 0.5)
+    run = harmoscope.replay("five_node", raw)
+    for expected, right in zip(harmoscope.check("five_node")["expected_errors"], truth.T, strict=True):
+        real = np.sqrt(np.mean((run.waveform(expected["signal"]) - right)[2000:-64] ** 2))
+        assert real < 2 * expected["rmse"], expected["signal"]
+        if expected["signal"] in ("v_5", "i_NL5"):  # the others gain from this plant's clean supply
+            assert real > 0.5 * expected["rmse"]
