@@ -133,13 +133,13 @@ class Recording:
     @cached_property
     def clock(self) -> Clock | None:
         """When the rows were sampled; None if neither the file nor the options tell."""
-        own = None
+        own, given_hz = None, self.options.rate_hz
         if self.source.time_windows:
             with reading(self.path, self.format):
-                own = fit_clock(self.source.time_windows(), self.times_are_exact, self.variable_step)
-        if own is None and self.stated_rate_hz:
-            own = Clock(self.stated_rate_hz, self.stated_start_s)
-        given_hz = self.options.rate_hz
+                windows = self.source.time_windows()
+                own = fit_clock(windows, given_hz or self.stated_rate_hz, self.times_are_exact, self.variable_step)
+        if self.stated_rate_hz and (own is None or own.is_mean):
+            own = Clock(self.stated_rate_hz, own.start_s if own else self.stated_start_s)
         if own and own.is_mean and given_hz is None:
             warn(
                 f"{self.path}: many rows share a time, so the rows are taken as evenly spaced at the mean rate, "

@@ -7,6 +7,7 @@ reproduces every time in every run to within its rounding. If none does, the tim
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -57,8 +58,13 @@ class Clock:
         return self.stray <= _ONE_RATE
 
 
-def fit_clock(windows: list[Floats], known_exact: bool = False, variable_step: bool = False) -> Clock | None:
-    """The clock that some stretches of a time column show, or None if they show too little."""
+def fit_clock(
+    windows: list[Floats], stated_hz: float | None = None, known_exact: bool = False, variable_step: bool = False
+) -> Clock | None:
+    """The clock that some stretches of a time column show, or None if they show too little.
+
+    `stated_hz` is taken if the times agree with it.
+    """
     windows = [kept for window in windows if len(kept := window[np.abs(window) < 1e18])]
     if not windows:
         return None
@@ -70,15 +76,16 @@ def fit_clock(windows: list[Floats], known_exact: bool = False, variable_step: b
     if rises < (1 if rises == count else 2):
         return None
     rounding = _rounding(time_s, inside & (steps_s > 0))
-    clock = _fit_even(time_s, inside, rounding)
-    if rises == count:  # if even steps fit with no rounding at all, a double step is a lost row
+    clock = _fit_even(time_s, inside, rounding, stated_hz)
+    agrees = clock is not None and clock.rate_hz == stated_hz
+    if rises == count and not agrees:  # if even steps fit with no rounding at all, a double step is a lost row
         plain = _fit_even(time_s, inside, Rounding(floor_s=10 * float(np.spacing(np.abs(time_s).max()))))
         if plain and plain.stray <= _EXACT and (known_exact or not _is_rounded_rate(clock, plain, steps_s[inside])):
             clock = plain
     if clock and clock.is_even and not (variable_step and (steps_s[inside] * clock.rate_hz > 1.5).any()):
         return clock
     if clock and not variable_step and rounding.quantum_s(time_s).max() * clock.rate_hz > 0.3:
-        pieces = _fit_even(time_s, inside, rounding, in_pieces=True)  # coarse times can hide short gaps
+        pieces = _fit_even(time_s, inside, rounding, stated_hz, in_pieces=True)  # coarse times can hide short gaps
         if pieces and pieces.stray <= _EXACT:
             return pieces
     if rises < 0.8 * count and not variable_step:
@@ -133,7 +140,9 @@ def _joins(steps_s: Floats, inside: Bools, quanta_s: Floats) -> Bools | None:
     return None if uneven or not steps_s[joins].any() else joins
 
 
-def _fit_even(time_s: Floats, inside: Bools, rounding: Rounding, in_pieces: bool = False) -> Clock | None:
+def _fit_even(
+    time_s: Floats, inside: Bools, rounding: Rounding, stated_hz: float | None = None, in_pieces: bool = False
+) -> Clock | None:
     """The best even clock with gaps. `in_pieces`, it need only fit most of a dozen pieces of the times."""
     steps_s, quanta_s = np.diff(time_s), rounding.quantum_s(time_s)
     joins = _joins(steps_s, inside, quanta_s)
@@ -164,7 +173,8 @@ def _fit_even(time_s: Floats, inside: Bools, rounding: Rounding, in_pieces: bool
     )
     plain_s = mean_s if change.sum() == joins.sum() and stray(fitted_s) > _EXACT else fitted_s
     allowed = _EXACT + (1.5 * least if (least := stray(plain_s)) < 1e-3 else 0)  # arithmetic in the instrument
-    rate_hz = next((rate for rate in _round_rates(fitted_s) if stray(1 / rate) <= allowed), 1 / plain_s)
+    stated = [stated_hz] if stated_hz and abs(stated_hz * fitted_s - 1) < 0.1 else []
+    rate_hz = next((rate for rate in chain(stated, _round_rates(fitted_s)) if stray(1 / rate) <= allowed), 1 / plain_s)
     low_s, high_s = (float(bound_s[0]) for bound_s in band_s(1 / rate_hz))
     return Clock(rate_hz, float(time_s[0]), True, stray(1 / rate_hz), rounding, (min(low_s, high_s) + high_s) / 2)
 

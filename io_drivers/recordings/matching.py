@@ -76,6 +76,12 @@ class _Columns:
             )
         return found[0] if found else None
 
+    def guess(self, signal: str) -> Column | None:
+        """The column v2 or Dev1/v_2 for v_2, or i_G2_A for i_G2 unless the A is a phase."""
+        has_phases = self._named(f"{signal}_b", 3)
+        with_unit = f"{signal}_{'a' if signal.startswith('i') else 'v'}"
+        return self.find(signal, signal) or (None if has_phases else self.find(with_unit, signal, loosest=3))
+
     def _named(self, name: str, loosest: int) -> list[Column]:
         levels = zip(_SPELLINGS[:loosest], self.spelt, strict=False)
         return next((found[key] for spelling, found in levels if (key := spelling(name)) and key in found), [])
@@ -108,7 +114,7 @@ def match(
     if not any(want.signal in chosen for want in free):
         chosen |= _by_position(columns, free, mapped)
     for want in free:  # v2 for v_2 is a guess, so it comes last and takes no column that is spoken for
-        found = None if want.signal in chosen else columns.find(want.signal, want.signal)
+        found = None if want.signal in chosen else columns.guess(want.signal)
         rivals = sum(_bare(other.signal) == _bare(want.signal) for other in wanted) if found else 0
         if found and rivals == 1 and found not in chosen.values():
             chosen[want.signal] = found

@@ -116,6 +116,20 @@ SCOPES = {
         ],
         [("ch1", ""), ("ch2", "")],
     ),
+    "tektronix 5 series": (
+        scope(
+            "Model,MSO54\nChannel,CH1,,Channel,CH2\nVertical Units,V,,Vertical Units,A\nLabels,,\nTIME,CH1,CH2",
+            "{t:.2E},{v},{i}",
+        ),
+        [("CH1", "V"), ("CH2", "A")],
+    ),
+    "rigol with one heading for all": (
+        scope(
+            '"Channel Data","CH 1","CH 2"\n"Attenuation = ",10,1\n"Time (s)","Voltage (V)","Voltage (V)"',
+            "{t:g},{v},{i}",
+        ),
+        [("CH 1", "V"), ("CH 2", "V")],
+    ),
     "keysight infiniium": (
         scope(
             "Revision:,0,0\nType:,raw,raw\nPoints:,150,150\nXInc:,4E-06,4E-06\nXOrg:,-1E-04,-1E-04\n"

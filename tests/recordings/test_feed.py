@@ -29,6 +29,7 @@ def part(folder, name, rows=slice(None), columns=(0, 1), header="time_s,v_2,i_G2
         ("x-axis,2,1", [Wanted("v_2", 1), Wanted("i_G2", 2)], None),
         ("time,i_G2,v_2", [Wanted("v_2", 0), Wanted("i_G2", "Dev1/ai7")], None),
         ("time,v_2,i_G2", BOTH, {"v_2": "i_G2", "i_G2": "v_2"}),
+        ("time,I_G2_A,v_2_v", BOTH, None),
         ("time,I G2,V2", [*BOTH, Wanted("v_3", required=False)], None),
     ],
 )

@@ -194,6 +194,16 @@ def test_comtrade_time_accumulates_across_rates(tmp_path, kind):
     np.testing.assert_allclose(next(recording.blocks()).time_s, comtrade.load(str(path)).time, rtol=1e-6)
 
 
+def test_comtrade_with_a_blank_frequency_and_a_bad_line(tmp_path):
+    configuration, data = files.comtrade_parts(RAW)
+    saved(tmp_path, data, "a.dat")
+    check(saved(tmp_path, configuration.replace(b"\n50\r", b"\n\r"), "a.cfg"), ("U1", "U2"), RAW / 2 + 1)
+    with pytest.raises(InputError, match="line 4: COMTRADE has an analog channel"):
+        stored(saved(tmp_path, configuration.replace(b"U2,,,kV,0.5", b"U2,,,kV,half"), "a.cfg"))
+    with pytest.raises(InputError, match=r"should be in b\.dat"):
+        stored(saved(tmp_path, configuration, "b.cfg"))
+
+
 def test_comtrade_stamps_that_overflow(tmp_path):
     stamps = np.arange(300) * 50_000_000
     path = saved(tmp_path, files.cff_bytes(*files.comtrade_parts(RAW, rates=[(0, 300)], stamps=stamps % 2**32)))
@@ -231,7 +241,7 @@ def test_ltspice(tmp_path, flags):
 
 def test_stepped_runs_need_a_choice(tmp_path):
     path = saved(tmp_path, files.ltspice_bytes(np.r_[TIME_S, TIME_S], np.r_[-VALUES, VALUES], "real stepped"))
-    with pytest.raises(InputError, match="sample 301.*--select"):
+    with pytest.raises(InputError, match=r"sample 301.*--select"):
         fed(path)
     check(path, ("V(n0)", "V(n1)"), select="2")
     with pytest.raises(InputError, match="from 1 to 2"):

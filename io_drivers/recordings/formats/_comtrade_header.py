@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import deque
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
@@ -40,10 +41,13 @@ class Header:
 class _Lines:
     def __init__(self, path: str, text: str, first_line: int) -> None:
         self.path, self.number = path, first_line
-        self._lines = ((number, line) for number, line in enumerate(text.split("\n"), first_line) if line.strip())
+        self._lines = deque((at, line) for at, line in enumerate(text.split("\n"), first_line) if line.strip())
+
+    def peek(self) -> list[str]:
+        return self._lines[0][1].strip(", ").split(",") if self._lines else []
 
     def cells(self, what: str, least: int = 1) -> list[str]:
-        self.number, line = next(self._lines, (self.number + 1, ""))
+        self.number, line = self._lines.popleft() if self._lines else (self.number + 1, "")
         cells = [cell.strip() for cell in line.split(",")] if line else []
         if len(cells) < least:
             raise self.error(what)
@@ -72,9 +76,11 @@ def read_header(path: str, text: str, first_line: int = 1) -> Header:
     analogs = [_analog(lines, number) for number in range(int(counts[1]))]
     for _ in range(int(counts[2])):
         lines.cells("a status channel", 2)
-    lines.cells("the line frequency")
+    rates = lines.cells("the line frequency")
+    if len(lines.peek()) < 2:  # if not, the frequency was left blank
+        rates = lines.cells("the number of rates")
     sections = []
-    for _ in range(max(int(lines.value(lines.cells("the number of rates")[0], "the number of rates")), 1)):
+    for _ in range(max(int(lines.value(rates[0], "the number of rates")), 1)):
         what = "a rate and the number of its last sample"
         rate_hz, last = (lines.value(cell, what) for cell in lines.cells(what, 2)[:2])
         if rate_hz < 0 or last < 0:

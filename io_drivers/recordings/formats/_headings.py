@@ -8,7 +8,7 @@ from harmoscope.io_drivers.recordings.units import is_time_name, is_unit, second
 from harmoscope.io_drivers.text.cells import parse_number
 
 # Settings go by these keys, with all but their letters and digits taken out.
-_NAME_KEYS = ("source", "tracename", "channel", "channelname", "channelnames", "name")
+_NAME_KEYS = ("source", "tracename", "channel", "channeldata", "channelname", "channelnames", "name")
 _UNIT_KEYS = ("verticalunits", "verticalunit", "vunit", "yunits", "yunit", "yunitlabel", "units", "unit")
 _TIME_UNIT_KEYS = ("horizontalunits", "hunit", "xunits", "xunit")
 _STEP_KEYS = (
@@ -54,12 +54,16 @@ def read_headings(layout: Layout) -> Headings:
     if names_row is None and units_row and len({units_row[column] for column in used}) == len(used) > 2:
         names_row, units_row = units_row, None  # t,V,A
     names = [_without_key(cell, _NAME_KEYS, units_row, at) for at, cell in enumerate(names_row or [""] * width)]
-    keyed_units = next((keyed[key] for key in _UNIT_KEYS if key in keyed), [""] * width)
+    keyed_units = next((_under(keyed[key], names) for key in _UNIT_KEYS if key in keyed), [""] * width)
     units = [
         next((cell for cell in cells if cell and _key(cell) not in (*_UNIT_KEYS, "value", "sequence")), "")
         for cells in zip(units_row or [""] * width, keyed_units, strict=False)
     ]
     units = [unit.rpartition(":")[2] for unit in units] + [""] * (len(names) - len(units))
+    sources = next((keyed[key] for key in _NAME_KEYS if key in keyed), None)
+    if sources and len(used) > 2 and len({names[at] for at in used[1:]}) == 1 and all(sources[at] for at in used[1:]):
+        for at in used[1:]:  # every channel is headed 'Voltage (V)', and its name stands higher up
+            names[at], units[at] = sources[at], units[at] or split_heading(names[at])[1]
     for at in layout.settings_columns:
         beside = {_key(row[at]): row[at + 1] for row in (layout.header + layout.body)[:40] if len(row) > at + 1}
         if at + 4 < width and not names[at + 4]:
@@ -85,13 +89,22 @@ def _as_columns(row: list[str], layout: Layout) -> list[str]:
     return [cell.removeprefix("'") if cell[1:2] in ("=", "+", "-", "@") else cell for cell in row]
 
 
+def _under(setting: list[str], names: list[str]) -> list[str]:
+    """A setting's values, by column. Tektronix repeats the key before each, wherever the columns are."""
+    values = [cell for cell in setting if cell and cell != setting[0]]
+    channels = [at for at, name in enumerate(names) if name and not is_time_name(split_heading(name)[0])]
+    if setting[0] and setting.count(setting[0]) > 1 and len(values) == len(channels):
+        return [dict(zip(channels, values, strict=True)).get(at, "") for at in range(len(setting))]
+    return setting
+
+
 def _is_units_row(row: list[str], used: list[int]) -> bool:
     cells = [row[column] for column in used if row[column]]
     known = [
         is_unit(cell) or cell[0] + cell[-1] in ("()", "[]") or _key(cell) in ("sequence", "value") for cell in cells
     ]
     phases = [cell.casefold() for cell in cells[-3:]] == ["a", "b", "c"]
-    return sum(known) > len(cells) / 2 and not phases
+    return sum(known) > len(cells) / 2 and not phases and _key(row[0]) not in _TIME_UNIT_KEYS
 
 
 def _names_row(rows: list[list[str]], keyed: dict[str, list[str]], used: list[int], layout: Layout) -> list[str] | None:

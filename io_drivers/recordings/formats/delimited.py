@@ -188,7 +188,7 @@ class _Table:
         scale, start_s, timing = 1.0, 0.0, dict[str, Any]()
         if counted and rate_hz:
             scale = 1 / rate_hz
-            start_s = headings.start_s - self.numbers(clock[0])[0] * scale
+            start_s = headings.start_s if headings.rate_hz else -self.numbers(clock[0])[0] * scale
         elif time is not None and layout.kinds[time] is Kind.STAMP:
             format, start_s, timing = self._stamped(format)
         elif time is not None:

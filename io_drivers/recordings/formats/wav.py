@@ -36,7 +36,9 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
     check_channel_count(path, channels)
     size = frame_bytes // channels
     if frame_bytes % channels or size not in {_INTEGER: (1, 2, 3, 4), _FLOAT: (4, 8)}.get(kind, ()):
-        raise InputError(f"{path}: the samples are compressed (WAV format {kind}). Save them as PCM or floating point.")
+        raise InputError(
+            f"{path}: WAV format {kind} with {size}-byte samples cannot be read. Save it as PCM of up to 32 bits."
+        )
     if b"ds64" in chunks and stated_bytes in _UNKNOWN_SIZES:
         (stated_bytes,) = struct.unpack_from("<Q", chunks[b"ds64"], 8)
     rows = (os.path.getsize(path) - offset) // frame_bytes
