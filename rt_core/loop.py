@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.outbox import Batch, Notice
 from harmoscope.rt_core.ports import POLL_S, Block, Source
@@ -24,6 +25,7 @@ _TAIL_S = 0.05
 """A run that lacks no more than this when its source falls silent has lost its last packets, not its device."""
 _BATCH_S, _BATCH_WITH_SINK_S = 0.004, 0.02
 _OLDEST_BATCH_S = 0.05
+_FAST_CLOCK, _EARLY_S = 1.05, 2.0  # no device's clock gains this much
 
 
 class Loop:
@@ -46,8 +48,8 @@ class Loop:
         self._source, self._sender, self._hand_on = source, sender, hand_on
         self._end = sys.maxsize if samples is None else samples
         self._wait_s = wait_s
-        batch_samples = math.ceil((_BATCH_WITH_SINK_S if sender else _BATCH_S) * source.sample_rate_hz)
-        self._rows = np.empty((batch_samples, len(source.meters)))
+        self._batch_samples = math.ceil((_BATCH_WITH_SINK_S if sender else _BATCH_S) * source.sample_rate_hz)
+        self._parts: list[Floats] = [np.empty((0, len(source.meters)))]
         self._filled = self._lost = 0
         self._latencies_s: list[float] = []
         self._notices: list[Notice] = []
@@ -55,44 +57,46 @@ class Loop:
 
     def run(self) -> None:
         """The source and the sender have been started. They are the caller's to close."""
-        self._heard_s = self._posted_s = perf_counter()
+        self._started_s = self._heard_s = self._posted_s = perf_counter()
         self._began_s = process_time()
         try:
             while not self.stopping and self.position < self._end:
-                try:
-                    block = self._source.read()
-                except DeviceError as error:
-                    self._recover(error)
-                    continue
-                if block is None:
-                    self._bear_silence()
-                else:
-                    self._take(block)
+                self._step()
             if self._sender:
                 self._sender.finish()
         finally:
             self._post()
 
+    def _step(self) -> None:
+        if self._sender and (block := self._sender.relay(self._source, self._end - self.position, self._latencies_s)):
+            self._keep(block.samples, block.arrived_s)
+            return
+        try:
+            block = self._source.read()
+        except DeviceError as error:
+            self._recover(error)
+            return
+        if block is None:
+            self._bear_silence()
+        else:
+            self._take(block)
+
     def _take(self, block: Block) -> None:
         if block.lost:
             self._skip(block.lost, overrun=block.overrun)
-        samples = block.samples
-        count = len(samples)
-        if count > self._end - self.position:
-            count = self._end - self.position
-            samples = samples[:count]
+        samples = block.samples[: self._end - self.position]
         if self._sender:
             self._sender.send(block.first_id, samples, block.arrived_s)
             self._latencies_s.append(perf_counter() - block.arrived_s)
-        # The outputs have left. What follows is off the round trip's path.
-        self._heard_s, self._reported_lost = block.arrived_s, False
-        self.position += count
-        filled = self._filled + count
-        if filled >= len(self._rows) or block.arrived_s - self._posted_s > _OLDEST_BATCH_S:
-            self._post(samples)
-        else:
-            self._rows[self._filled : filled] = samples
-            self._filled = filled
+        self._keep(samples, block.arrived_s)
+
+    def _keep(self, samples: Floats, arrived_s: float) -> None:
+        self._heard_s, self._reported_lost = arrived_s, False
+        self.position += len(samples)
+        self._parts.append(samples)
+        self._filled += len(samples)
+        if self._filled >= self._batch_samples or arrived_s - self._posted_s > _OLDEST_BATCH_S:
+            self._post()
 
     def _skip(self, lost: int, *, overrun: bool = False) -> None:
         if self._filled:
@@ -142,8 +146,12 @@ class Loop:
     def _note(self, kind: str, text: str) -> None:
         self._notices.append(Notice(kind, self._source.name, self.position, text))
 
-    def _post(self, more: np.ndarray | None = None) -> None:
-        gathered = self._rows[: self._filled]
+    def _is_early(self) -> bool:
+        source = self._source
+        ahead_s = self.position / source.sample_rate_hz - _FAST_CLOCK * (perf_counter() - self._started_s)
+        return not source.paced or (source.flow_control and ahead_s > _EARLY_S)
+
+    def _post(self) -> None:
         counts = dict(self._source.counts)
         if sender := self._sender:
             counts["unsent"] = sender.sink.unsent
@@ -151,15 +159,16 @@ class Loop:
                 self._notices.append(Notice("device_lost", sender.sink.name, self.position, sender.failures.pop(0)))
         batch = Batch(
             lost=self._lost,
-            samples=gathered.copy() if more is None else np.concatenate([gathered, more]),
+            samples=np.concatenate(self._parts),
             arrived_s=self._heard_s,
             latencies_s=np.array(self._latencies_s),
             notices=tuple(self._notices),
             counts=counts,
             busy_s=process_time() - self._began_s,
+            early=self._is_early(),
             firing_deg=self._source.firing_deg(),
         )
         self._filled = self._lost = 0
-        self._latencies_s, self._notices = [], []
+        self._parts, self._latencies_s, self._notices = self._parts[:1], [], []
         self._hand_on(batch)
         self._posted_s = perf_counter()

@@ -8,7 +8,7 @@ from harmoscope.models.arrays import Floats
 from harmoscope.rt_core.backlog import Backlog
 
 QUEUE_BYTES = 200_000_000
-_UNPACED_BYTES = 1_000_000
+_EARLY_BYTES = 1_000_000
 _BATCH_BYTES = 1000  # a batch's objects, beside its arrays
 
 
@@ -35,6 +35,8 @@ class Batch:
     """The totals so far of the faults that the drivers absorbed."""
     busy_s: float = 0.0
     """The loop's processor time so far."""
+    early: bool = False
+    """The source is ahead of the clock and will wait, so a long queue would only cost memory."""
     firing_deg: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -43,15 +45,16 @@ class Batch:
 
 
 class Outbox:
-    """A paced loop never waits here. If the queue is full, its samples become lost ones, and an overrun is noted."""
+    """Only an early batch waits here. If the queue is full, samples become lost ones, and an overrun is noted."""
 
-    def __init__(self, *, paced: bool, most_bytes: int = QUEUE_BYTES) -> None:
-        self.queue: Backlog[Batch] = Backlog(math.inf if paced else _UNPACED_BYTES)
+    def __init__(self, most_bytes: int = QUEUE_BYTES) -> None:
+        self.queue: Backlog[Batch] = Backlog(math.inf)
         self._most_bytes = most_bytes
         self._position = 0
         self._dropped: Batch | None = None
 
     def put(self, batch: Batch) -> None:
+        self.queue.most_size = _EARLY_BYTES if batch.early else math.inf
         first, self._position = self._position, self._position + batch.lost + len(batch.samples)
         dropped, self._dropped = self._dropped, None
         if dropped:

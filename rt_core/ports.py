@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
@@ -16,7 +18,7 @@ ID_MASK = 0xFFFF_FFFF
 
 @dataclass(slots=True)
 class Block:
-    """Consecutive raw samples (samples x meters). A source may reuse it, and its array, at the next read."""
+    """Consecutive raw samples (samples x meters)."""
 
     samples: Floats
     first_id: int
@@ -28,11 +30,26 @@ class Block:
     """They went missing because a buffer on this computer was full."""
 
 
+class Stepper(NamedTuple):
+    """`step(matrix, state, raw, bounds, out)` turns one raw sample (1 x meters) into its outputs (1 x outputs).
+
+    It returns False, having changed nothing, for a sample that needs the general path.
+    """
+
+    step: Callable[..., bool]
+    matrix: Floats
+    state: Floats
+    bounds: Floats
+    out: Floats
+
+
 class Source(ABC):
     """Making one checks the settings and configures the device; `start` lets the samples flow."""
 
     paced = True
     """False if the samples wait for the reader, and not the reader for the samples."""
+    flow_control = False
+    """True if a sender that runs ahead of the clock is slowed by not being read."""
     urgent = True
     """False if no buffer can overflow, so that a higher priority would gain nothing."""
 
@@ -55,6 +72,17 @@ class Source(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def can_relay(self, sink: "Sink") -> bool:
+        """Whether `relay` may be called now."""
+        return False
+
+    def relay(self, sink: "Sink", stepper: Stepper, most: int, latencies_s: list[float]) -> Block | None:
+        """Answer samples one by one, for about `POLL_S` and while they come in order, and return those answered.
+
+        It spares each sample the calls from layer to layer, which take as long as a packet's round trip.
+        """
+        return None
 
     def reconnect(self) -> None:
         """Try once to get the device back. The next block tells how many samples were missed."""

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 from time import perf_counter
@@ -13,7 +14,7 @@ from harmoscope.models.bench import Bench
 from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.designs import Change, Designs
 from harmoscope.rt_core.one_sample import LendingEngine, OneSample, step
-from harmoscope.rt_core.ports import Sink
+from harmoscope.rt_core.ports import Block, Sink, Source, Stepper
 from harmoscope.rt_core.probes import Probes
 from harmoscope.rt_core.settings import Settings
 
@@ -28,8 +29,8 @@ _LARGEST = 1e30  # an output with no limit still fits a 32-bit float
 class Sender:
     """Repeats the estimator's arithmetic for the outputs alone, with the gains that are decided behind it.
 
-    `send`, `bridge` and `finish` belong to the loop's thread; any thread may call the others. A thread of its own
-    writes the safe values when samples stop coming, even if the loop is stuck in a driver.
+    `send`, `relay`, `bridge` and `finish` belong to the loop's thread; any thread may call the others. A thread of
+    its own writes the safe values when samples stop coming, even if the loop is stuck in a driver.
     """
 
     def __init__(self, bench: Bench, sample_rate_hz: float, settings: Settings, sink: Sink, wait_s: float) -> None:
@@ -50,17 +51,17 @@ class Sender:
         self._probes, self._engine = Probes(bench, sample_rate_hz), LendingEngine(self._designs)
         self._aligned = not any(meter.delay_s for meter in bench.meters)
         self._one = OneSample(bench, self._engine.design, self._limits)
-        self._one.hold(self._held)
-        self._state = self._engine.lend()[0]
+        self._changes: deque[Change] = deque()
         self._out = self._safe[None].copy()
-        self._loan = self._stepped = 0
-        self._taken = self._skipped = self._next_id = self._id_offset = 0
+        self._taken = self._skipped = self._next_id = self._id_offset = self._unsent = 0
         self._heard_s = math.inf
         self._failed_s = 0.0
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._open = False
         self._engine.warm_up()
-        step(self._one.matrix, self._state.copy(), np.zeros((1, len(bench.meters))), self._one.bounds, self._out.copy())
+        if self._aligned and not self._designs.lag_samples:
+            state, raw = self._engine.lend()[0].copy(), np.zeros((1, len(bench.meters)))
+            step(self._one.matrix, state, raw, self._one.bounds, self._out.copy())
 
     def start(self) -> None:
         self.sink.start()
@@ -69,22 +70,36 @@ class Sender:
 
     def send(self, first_id: int, raw: Floats, arrived_s: float) -> None:
         with self._lock:
-            one = self._one
-            if self._loan and len(raw) == 1 and step(one.matrix, self._state, raw, one.bounds, self._out):
-                self._write(first_id, self._out)
-                self._loan -= 1
-                self._stepped += 1
-            else:
-                self._settle_loan()
-                self._id_offset = first_id - self._taken
-                self._send_estimates(raw)
+            self._id_offset = first_id - self._taken
+            self._send_estimates(raw)
             self._heard_s = arrived_s
+
+    def relay(self, source: Source, most: int, latencies_s: list[float]) -> Block | None:
+        """Let the source answer samples by itself, if it can and the steady filter is all that is needed."""
+        if self._failed_s or self.sink.unsent != self._unsent or not (self._aligned and source.can_relay(self.sink)):
+            self._unsent = self.sink.unsent
+            return None
+        with self._lock:
+            self._take_changes()
+            engine = self._engine
+            state, loan = engine.lend()
+            if not (loan and self._open):
+                return None
+            if self._one.design is not engine.design:
+                self._one = OneSample(self._bench, engine.design, self._limits)
+            self._one.hold(self._held)
+            stepper = Stepper(step, self._one.matrix, state, self._one.bounds, self._out)
+            if block := source.relay(self.sink, stepper, min(most, loan), latencies_s):
+                count = len(block.samples)
+                engine.take_back(count)
+                self._taken += count
+                self._next_id, self._heard_s = block.first_id + count, block.arrived_s
+            return block
 
     def bridge(self, lost: int) -> None:
         coasted = min(lost, round(_COASTED_S * self._rate_hz))
         missing = np.full((coasted, len(self._bench.meters)), np.nan)
         with self._lock:
-            self._settle_loan()
             if lost <= _BRIDGED_S * self._rate_hz and perf_counter() - self._heard_s < self._stale_s.min():
                 self._send_estimates(missing)
             else:
@@ -94,23 +109,17 @@ class Sender:
     def finish(self) -> None:
         """Send what the lag still holds back, unless the safe values have gone out before it."""
         with self._lock:
-            self._settle_loan()
             if 0 <= perf_counter() - self._heard_s < self._stale_s.min():
                 self._send_estimates(np.empty((0, len(self._bench.meters))), final=True)
 
     def schedule(self, change: Change) -> None:
         self._configuration = change.applied_to(self._configuration)
         self._designs.design(self._configuration)  # the slow part, done here so that the loop finds it ready
-        with self._lock:
-            self._settle_loan()
-            self._engine.schedule(replace(change, sample=change.sample - self._skipped))
+        self._changes.append(change)
 
     def set_orders(self, values: Floats) -> None:
         """The latest window's value for each output of an order, unscaled. The others' are not read."""
-        held = self._clamped(np.where(self._waves, np.nan, values))
-        with self._lock:
-            self._held = held
-            self._one.hold(held)
+        self._held = self._clamped(np.where(self._waves, np.nan, values))
 
     def close(self) -> None:
         """Write the safe values, and release the sink. Raises DeviceError if they could not be written."""
@@ -123,15 +132,14 @@ class Sender:
             finally:
                 self.sink.close()
 
-    def _settle_loan(self) -> None:
-        """Tell the engine of the samples that were stepped past it."""
-        if self._stepped:
-            self._engine.take_back(self._stepped)
-        self._taken += self._stepped
-        self._loan = self._stepped = 0
+    def _take_changes(self) -> None:
+        while self._changes:
+            change = self._changes.popleft()
+            self._engine.schedule(replace(change, sample=change.sample - self._skipped))
 
     def _estimate(self, raw: Floats, *, final: bool = False) -> Floats:
         engine = self._engine
+        self._take_changes()
         self._taken += len(raw)
         engine.push(self._probes.process(raw, final=final)[0][:, self._fed])
         estimates = engine.pull(final=final)
@@ -145,11 +153,6 @@ class Sender:
             values = np.where(self._waves, self._clamped(estimates), self._held)
             self._write(first_id, values)
             self._out[:] = values[-1]
-        if self._aligned and len(raw) == 1:
-            self._state, self._loan = self._engine.lend()
-            if self._loan and self._one.design is not self._engine.design:
-                self._one = OneSample(self._bench, self._engine.design, self._limits)
-                self._one.hold(self._held)
 
     def _clamped(self, values: Floats) -> Floats:
         return np.where(np.isfinite(values), (values * self._scales).clip(-self._limits, self._limits), self._safe)
@@ -173,6 +176,9 @@ class Sender:
         wait_s = float(self._stale_s.min())
         told, told_s = (math.inf, 0), 0.0
         while not self._closed.wait(wait_s):
+            wait_s = float(self._stale_s.min()) - max(0.0, perf_counter() - self._heard_s)
+            if wait_s > 0:  # without the lock, which a busy loop hardly ever lets go
+                continue
             with self._lock:
                 now_s = perf_counter()
                 left_s = self._stale_s - max(0.0, now_s - self._heard_s)

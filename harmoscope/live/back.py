@@ -24,16 +24,14 @@ from harmoscope.rt_core.outbox import Batch
 from harmoscope.rt_core.pipeline import Estimates, Pipeline
 from harmoscope.rt_core.spectra import Spectrum
 
-_QUEUE_BYTES, _UNPACED_QUEUE_BYTES = 64_000_000, 4_000_000
+QUEUE_BYTES, EARLY_QUEUE_BYTES = 64_000_000, 4_000_000
 _STEP_SAMPLES = 4096
 _BEHIND_S = 5.0
 _KEPT_EVENTS = 10_000
 
 
 class Back:
-    def __init__(
-        self, front: FrontProcess, pipeline: Pipeline, series: Series | None, *, paced: bool, has_sink: bool
-    ) -> None:
+    def __init__(self, front: FrontProcess, pipeline: Pipeline, series: Series | None, *, has_sink: bool) -> None:
         self.pipeline = pipeline
         self.taps: list[Backlog[Estimates]] = []
         self.events: deque[Event] = deque(maxlen=_KEPT_EVENTS)
@@ -43,14 +41,13 @@ class Back:
         self.spectrum: Spectrum | None = None
         self.latest: Batch | None = None
         self.finished = threading.Event()
-        self.queue_bytes = _QUEUE_BYTES if paced else _UNPACED_QUEUE_BYTES
         self._front, self._has_sink = front, has_sink
-        self._recorder = Recorder(series, self.queue_bytes, self.fail) if series else None
-        self._work: Backlog[tuple[Floats, float, list[Event]]] = Backlog(self.queue_bytes)
+        self._recorder = Recorder(series, QUEUE_BYTES, self.fail) if series else None
+        self._work: Backlog[tuple[Floats, float, list[Event]]] = Backlog(QUEUE_BYTES)
         self._latencies = Latencies()
         self._received = self._overruns = 0
         self._busy_s = 0.0
-        self._warned_behind = not paced
+        self._warned_behind = False
 
     def start(self) -> None:
         if self._recorder:
@@ -91,6 +88,9 @@ class Back:
         if self._recorder and not self._received and len(batch.samples):
             age_s = time.perf_counter() - batch.arrived_s + (batch.lost + len(batch.samples)) / rate_hz
             self._recorder.put(datetime.now(UTC) - timedelta(seconds=age_s))
+        self._work.most_size = EARLY_QUEUE_BYTES if batch.early else QUEUE_BYTES
+        if self._recorder:
+            self._recorder.backlog.most_size = self._work.most_size
         self._latencies.add(batch.latencies_s)
         self._overruns += sum(notice.kind == "overrun" for notice in batch.notices)
         self.warnings.extend(f"at {notice.sample / rate_hz:.3f} s, {notice.text}" for notice in batch.notices)
@@ -102,10 +102,8 @@ class Back:
             self._work.put((raw, batch.arrived_s, events), size_bytes(raw))
             events = []
         self.latest = batch
-        if (
-            not (self._warned_behind or batch.lost)
-            and self._received - self.pipeline.probes.samples > _BEHIND_S * rate_hz
-        ):
+        behind_s = (self._received - self.pipeline.probes.samples) / rate_hz
+        if behind_s > _BEHIND_S and not (self._warned_behind or batch.early or batch.lost):
             self._warned_behind = True
             self.warnings.append(
                 f"the estimator is more than {_BEHIND_S:g} s behind the samples, which wait in a queue meanwhile. "
@@ -127,7 +125,7 @@ class Back:
             summary = pipeline.summary() | self.health()
         except Exception as error:
             self.fail(error)
-            while self._work.take(self.queue_bytes):  # the raw samples are still worth keeping
+            while self._work.take(QUEUE_BYTES):  # the raw samples are still worth keeping
                 pass
         finally:
             if self._recorder:

@@ -83,7 +83,7 @@ class Front:
         from harmoscope.rt_core.loop import Loop
         from harmoscope.rt_core.outbox import Outbox
 
-        outbox = Outbox(paced=source.paced)
+        outbox = Outbox()
         samples = None if wiring.seconds is None else max(1, round(wiring.seconds * source.sample_rate_hz))
         loop = self._loop = Loop(source, self._sender, outbox.put, samples=samples, wait_s=wiring.wait_s)
         # Started before the priority rises, since it may spend seconds on a new gain.

@@ -19,7 +19,7 @@ class Recorder:
 
     def __init__(self, series: Series, most_bytes: int, fail: Callable[[BaseException], None]) -> None:
         self._series, self._fail = series, fail
-        self._backlog: Backlog[Floats | Estimates | datetime] = Backlog(most_bytes)
+        self.backlog: Backlog[Floats | Estimates | datetime] = Backlog(most_bytes)
         self._summary: Mapping[str, Any] | None = None
         self._urgent = threading.Event()
         self._thread = threading.Thread(target=self._write, name="recorder", daemon=True)
@@ -30,20 +30,20 @@ class Recorder:
 
     def put(self, item: Floats | Estimates | datetime) -> None:
         """Raw samples, their estimates, or the time of the first sample."""
-        if self._backlog.size > self._backlog.most_size / 2:
+        if self.backlog.size > self.backlog.most_size / 2:
             self._urgent.set()
-        self._backlog.put(item, size_bytes(item))
+        self.backlog.put(item, size_bytes(item))
 
     def finish(self, summary: Mapping[str, Any] | None) -> None:
         self._summary = summary
-        self._backlog.close()
+        self.backlog.close()
         self._urgent.set()
         self._thread.join()
 
     def _write(self) -> None:
         series = self._series
         try:
-            while items := self._backlog.take(self._backlog.most_size):
+            while items := self.backlog.take(self.backlog.most_size):
                 for item in items:
                     if isinstance(item, datetime):
                         series.set_start(item)
@@ -52,14 +52,14 @@ class Recorder:
                     else:
                         series.add_raw(item)
                 series.commit()
-                if not self._backlog.closed and self._urgent.wait(_COMMIT_S):
+                if not self.backlog.closed and self._urgent.wait(_COMMIT_S):
                     self._urgent.clear()
             if self._summary is not None:
                 series.finish(self._summary)
         except Exception as error:
             self._fail(error)
         finally:
-            self._backlog.close()
+            self.backlog.close()
             series.close()
 
 

@@ -115,7 +115,7 @@ class Stream:
         front, bench, wiring = self._front, self.bench, self._wiring
         front.send("setup", (bench, self._settings, wiring))
         from harmoscope.io_drivers.run_file.layout import Acquisition, Header
-        from harmoscope.live.back import Back
+        from harmoscope.live.back import EARLY_QUEUE_BYTES, QUEUE_BYTES, Back
         from harmoscope.live.capacity import overload_warning
 
         def prepared(acquisition: Acquisition) -> "Pipeline":
@@ -143,8 +143,8 @@ class Stream:
         if paced and (text := overload_warning(pipeline)):
             warn(text)
         series = self._recording.prepare(Header.of(bench, acquisition, pipeline), wiring.seconds)
-        self._back = Back(front, pipeline, series, paced=paced, has_sink=wiring.sink is not None)
-        self._blocks: Backlog[Estimates] = Backlog(self._back.queue_bytes, lossy=paced)
+        self._back = Back(front, pipeline, series, has_sink=wiring.sink is not None)
+        self._blocks: Backlog[Estimates] = Backlog(QUEUE_BYTES if paced else EARLY_QUEUE_BYTES, lossy=paced)
         self._back.taps.append(self._blocks)
         self._firing_deg: dict[str, float] = front.expect("warm")
 

@@ -2,18 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 
 from harmoscope.io_drivers.devices.numbered import Decoder
 from harmoscope.io_drivers.devices.sequence import Run
-from harmoscope.models.arrays import Floats
+from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.ports import ID_MASK
 
 NO_SAMPLE = -1
 """The id of a well-formed message that carries no sample for us."""
-BYTE_ORDERS = {"little": "<", "big": ">"}
+BYTE_ORDERS: dict[str, Literal["<", ">"]] = {"little": "<", "big": ">"}
 
 
 class Layout(ABC):
@@ -44,7 +45,8 @@ class MessageDecoder(Decoder):
 
     def datagrams(self, datagrams: Sequence[bytes]) -> list[Run]:
         size = self.layout.size(self.width)
-        if all(len(data) % size == 0 for data in datagrams) and (run := self._regular(b"".join(datagrams))):
+        many = len(datagrams) > 2 or len(datagrams[0]) > 2 * size
+        if many and all(len(data) % size == 0 for data in datagrams) and (run := self._regular(b"".join(datagrams))):
             return [run]
         return [run for data in datagrams for run in self._datagram(data)]
 
@@ -84,11 +86,11 @@ class MessageDecoder(Decoder):
         if (fixed != fixed[0]).any() or (np.diff(ids) != 1).any():
             return None
         self.accepts(self.width)
-        return header[0], self._values(data, 0, count, self.width)
+        return header[0], self.values(data, 0, count, self.width)
 
     def _scan(self, data: bytes) -> tuple[list[tuple[int, int, int]], int, bool]:
         """Each whole message's offset, id and width; the bytes that they take; whether a cut one follows."""
-        layout, found, offset = self.layout, [], 0
+        layout, found, offset = self.layout, list[tuple[int, int, int]](), 0
         while offset + layout.header_bytes <= len(data) and (header := layout.read_header(data, offset)):
             end = offset + layout.size(header[1])
             if end > len(data):
@@ -110,11 +112,11 @@ class MessageDecoder(Decoder):
             counts[-1] += 1
             follower = offset + self.layout.size(width), (sample_id + 1) & ID_MASK, width
         return [
-            (sample_id, self._values(data, offset, count, width))
+            (sample_id, self.values(data, offset, count, width))
             for (offset, sample_id, width), count in zip(starts, counts, strict=True)
         ]
 
-    def _values(self, data: bytes, offset: int, count: int, width: int) -> Floats:
+    def values(self, data: bytes, offset: int, count: int, width: int) -> Floats:
         layout = self.layout
         strides = layout.size(width), layout.value.itemsize
         return self.meters(np.ndarray((count, width), layout.value, data, offset + layout.header_bytes, strides))
@@ -124,25 +126,29 @@ class MessageEncoder:
     """Builds each message in one buffer. Values that no channel claims are zero."""
 
     def __init__(self, layout: Layout, slots: Sequence[int]) -> None:
-        self._layout = layout
-        self._width = max(slots) + 1
-        self._message = bytearray(layout.size(self._width))
-        self._values = np.frombuffer(self._message, layout.value, offset=layout.header_bytes)[None]
-        self._slots = ... if list(slots) == list(range(self._width)) else (slice(None), np.array(slots))
-        self._whole_numbers = layout.value.kind == "i"
+        self.layout, self.width = layout, max(slots) + 1
+        self.buffer = bytearray(layout.size(self.width))
+        self._values = np.frombuffer(self.buffer, layout.value, offset=layout.header_bytes)
+        self._slots = np.array(slots)
+        self.in_place = as_row(self._values, self._slots)
 
-    def message(self, sample_id: int, row: Floats) -> bytearray:
-        """The message of one sample (1 x channels). The next call overwrites it."""
-        self._values[self._slots] = whole_numbers(row, self._values.dtype) if self._whole_numbers else row
-        self._layout.write_header(self._message, sample_id & ID_MASK, self._width)
-        return self._message
+    def fill(self, row: Floats) -> None:
+        self._values[self._slots] = whole_numbers(row, self._values.dtype) if self._values.dtype.kind == "i" else row
 
     def messages(self, first_id: int, values: Floats) -> Iterator[bytes]:
-        for index in range(len(values)):
-            yield bytes(self.message(first_id + index, values[index : index + 1]))
+        for index, row in enumerate(values):
+            self.fill(row)
+            self.layout.write_header(self.buffer, (first_id + index) & ID_MASK, self.width)
+            yield bytes(self.buffer)
 
     def encode(self, first_id: int, values: Floats) -> bytes:
         return b"".join(self.messages(first_id, values))
+
+
+def as_row(values: np.ndarray, slots: Ints) -> Floats | None:
+    """These values as a 1 x channels view that a kernel can use, if they are plain doubles that lie in order."""
+    plain = values.dtype == np.dtype(np.float64) and values.flags.aligned and (np.diff(slots) == 1).all()
+    return values[None, slots[0] : slots[-1] + 1].view(np.float64) if plain else None
 
 
 def whole_numbers(values: Floats, kind: np.dtype[np.generic]) -> Floats:

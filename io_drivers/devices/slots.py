@@ -6,7 +6,7 @@ from harmoscope.io_drivers.devices.address import Address
 from harmoscope.models.channels import Meter, Output
 
 
-def slots(address: Address, channels: Sequence[Meter] | Sequence[Output], most: int) -> list[int]:
+def slots(address: Address, channels: Sequence[Meter | Output], most: int) -> list[int]:
     """Each one's index, from its `channel` key; with no such keys, they stand in the bench's order."""
     unnumbered = all(item.channel is None for item in channels)
     found: dict[int, str] = {}

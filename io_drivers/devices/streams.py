@@ -22,6 +22,8 @@ _NAP_S = 0.002
 class Link(ABC):
     """A stream of bytes in both directions. Every failure is a DeviceError."""
 
+    flow_control = False
+
     def __init__(self, address: Address) -> None:
         self.name = address.url
         self.place = address.scheme, address.place
@@ -48,7 +50,7 @@ class Link(ABC):
 class StreamSource(NumberedSource):
     def __init__(self, address: Address, bench: Bench, pace: Pace, decoder: Decoder, link: Link) -> None:
         super().__init__(address, bench, pace, decoder)
-        self.link = link
+        self.link, self.flow_control = link, link.flow_control
         self._nap_s = 0.0 if pace.prompt else min(_NAP_S, (pace.block_samples - 1) / bench.sample_rate_hz)
 
     def start(self) -> None:

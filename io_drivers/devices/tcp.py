@@ -11,11 +11,13 @@ from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.ports import POLL_S
 
 _CONNECT_S = 0.25
-_READ_BYTES = 1 << 16
+_READ_BYTES = 1 << 20
 
 
 class TcpLink(Link):
     """The connection is made when it is first needed, so either end may be started first."""
+
+    flow_control = True
 
     def __init__(self, address: Address, listens: bool) -> None:
         super().__init__(address)

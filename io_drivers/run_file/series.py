@@ -138,7 +138,7 @@ class Series:
         changes, self._changes = sorted(self._changes, key=lambda change: change.sample), []
         past = [asdict(change) for change in changes if change.sample <= first]
         in_force = {key: value for change in past for key, value in change.items() if value is not None}
-        self._add_changes([Change(**in_force)] * bool(past) + changes[len(past) :])
+        self._add_changes(([Change(**in_force)] if past else []) + changes[len(past) :])
 
     def _name(self, index: int) -> Path:
         return self._path if self._split == sys.maxsize else part_path(self._path, index)

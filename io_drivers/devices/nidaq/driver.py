@@ -70,7 +70,7 @@ class Driver:
         ends = self.optional(lambda: getattr(self.device(device), f"{kind}_voltage_rngs")) or [-10.0, 10.0]
         return sorted(zip(ends[::2], ends[1::2], strict=True), key=lambda pair: pair[1] - pair[0])
 
-    def terminals(self, channels: Sequence[Meter] | Sequence[Output], kind: str) -> list[str]:
+    def terminals(self, channels: Sequence[Meter | Output], kind: str) -> list[str]:
         """Each one's physical channel, such as Dev1/ai0. With no `channel` keys they are taken in order."""
         device, found = self.address.place.strip("/"), dict[str, str]()
         for position, item in enumerate(channels):

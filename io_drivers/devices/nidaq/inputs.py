@@ -24,6 +24,8 @@ _CLOCK_DRIFT = 1e-3
 class NiSource(Source):
     """All channels share one task, and so one clock, even across the modules of a chassis."""
 
+    _task: Any = None
+
     def __init__(self, driver: Driver, bench: Bench, pace: Pace) -> None:
         super().__init__(driver.address.url, bench)
         self.driver = driver
@@ -32,7 +34,6 @@ class NiSource(Source):
         # A driver call for each sample could never keep up, and a long one would keep the loop waiting.
         least, most = (math.ceil(span_s * bench.sample_rate_hz) for span_s in (_LEAST_READ_S, POLL_S / 2))
         self.block_samples = min(max(pace.block_samples, least), most)
-        self._task: Any = None
         self._position = self._lost = 0
         self._overrun = False
         self._origin_s: float | None = None
