@@ -62,7 +62,7 @@ def replay(
     """
     bench, keep = load_bench(bench), check_keep(keep)
     check_count("--block-samples", block_samples, 1, MAX_BLOCK_SAMPLES)
-    paths = _paths(recording)
+    paths = recording_paths(recording)
     earlier = FileStore(paths[0]) if len(paths) == 1 and is_run_file(paths[0]) else None
     repeat = earlier if earlier and not columns and not rate_hz and _same_bench(earlier.header.bench, bench) else None
     settings = Settings.chosen(
@@ -79,7 +79,7 @@ def replay(
         scratch = stack.enter_context(new_file(out, force=force, inputs=[*paths, bench.origin])) if out else None
         options = options or ReadOptions()
         feed = _open(bench, recording, options if rate_hz is None else replace(options, rate_hz=rate_hz), columns)
-        acquisition = _acquisition(bench, feed, paths, earlier)
+        acquisition = acquisition_of(bench, feed, paths, earlier)
         changes = stored_changes(repeat) if repeat else None
         pipeline = acquisition.pipeline(bench, settings, tune_first=True, changes=changes)
         header = Header.of(bench, acquisition, pipeline)
@@ -96,7 +96,7 @@ def replay(
     return Run(FileStore(out) if out else memory)
 
 
-def _paths(recording: Any) -> list[str]:
+def recording_paths(recording: Any) -> list[str]:
     items = recording if isinstance(recording, list | tuple) else [recording]
     return [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
 
@@ -113,7 +113,7 @@ def _open(bench: Bench, recording: Any, options: ReadOptions, columns: Mapping[s
     return open_feed(recording, wanted, options=options, column_map=columns, bench_rate_hz=bench.sample_rate_hz)
 
 
-def _acquisition(bench: Bench, feed: Feed, paths: Sequence[str], earlier: Store | None) -> Acquisition:
+def acquisition_of(bench: Bench, feed: Feed, paths: Sequence[str], earlier: Store | None) -> Acquisition:
     acquisition = Acquisition(
         sample_rate_hz=feed.sample_rate_hz,
         start_s=feed.start_s,
