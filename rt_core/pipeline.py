@@ -16,6 +16,8 @@ from harmoscope.rt_core.designs import Change, Designs
 from harmoscope.rt_core.engine import Engine
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.fourier import fourier_sums
+from harmoscope.rt_core.monitors.monitor import Monitor
+from harmoscope.rt_core.monitors.spikes import SpikeFilter
 from harmoscope.rt_core.probes import Probes
 from harmoscope.rt_core.settings import Settings
 from harmoscope.rt_core.spectra import Spectrum, SpectrumStage
@@ -102,7 +104,11 @@ class Pipeline:
             self._periodic = PeriodicStage(self.designs, reference)
             self.delay_samples += self._periodic.delay_samples
         watching = changes is None and settings.method != "classic"
-        watchers: list[Watcher] = [Retuning(self.designs, holds_back=tune_first)] if watching else []
+        self._monitor = Monitor(self.designs, start_s, holds_back=tune_first) if watching else None
+        watchers: list[Watcher] = (
+            [Retuning(self.designs, holds_back=tune_first), self._monitor] if self._monitor else []
+        )
+        self._spikes = None if settings.method == "classic" else SpikeFilter(bench, sample_rate_hz)
         self._supervisor = Supervisor(self.designs, watchers)
         self._repeated = list(changes or ())
         for change in self._repeated:
@@ -112,6 +118,8 @@ class Pipeline:
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no sample waits for one."""
         self._engine.warm_up()
+        for part in filter(None, (self._spikes, self._monitor)):
+            part.warm_up()
         self._engine.design.steady.adjoints(np.zeros((2, len(self._fed))), np.zeros(self._engine.design.steady.states))
         fourier_sums(np.zeros((1, 1)), 0.0, 0.0, 1)
 
@@ -128,6 +136,7 @@ class Pipeline:
         return {
             "samples": self.probes.samples,
             "lost_samples": self.probes.lost_samples,
+            "spikes": self._spikes.counts if self._spikes else {},
             "validation": self.validation.results(),
         }
 
@@ -135,7 +144,7 @@ class Pipeline:
         if self._finished:
             raise InputError("this run is finished. Make a new estimator for further samples.")
         self._finished = final
-        values, events = self.probes.process(raw, final=final)
+        values, events = self.probes.process(self._spikes.process(raw) if self._spikes else raw, final=final)
         self._measured.append(values)
         fed = values if len(self._fed) == values.shape[1] else values[:, self._fed]
         changes, raised = self._supervisor.watch(fed, final=final)

@@ -5,6 +5,7 @@ Watchers look at spans on a fixed grid of sample numbers, in order, so their dec
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 from harmoscope.models.arrays import Floats
@@ -17,6 +18,7 @@ Findings = tuple[list[Change], list[Event]]
 _SPAN_CYCLES, _LEAST_SPAN_SAMPLES = 4, 1024
 _EPOCH_SPANS = 3
 _LIVE_NOTICE_S = 0.1  # time for a new gain to reach the loop that feeds the outputs
+_MOST_RECENT = 32
 _CHEAP_STATES = 48  # beyond this size, tuning comes round less often, as its cost grows
 
 
@@ -26,8 +28,8 @@ class Watcher(Protocol):
         """The samples that it wants to see next."""
 
     @property
-    def holds_back(self) -> bool:
-        """Whether its changes may take effect from the start of its span, so that estimates must wait for it."""
+    def horizon(self) -> int | None:
+        """The earliest sample that it may yet decide a change for; None if estimates need not wait for it."""
 
     def look(self, samples: Floats, configuration: Configuration) -> Findings:
         """Take the span's samples x fed meters (fewer at the record's end), and move on to the next span."""
@@ -40,32 +42,42 @@ class Retuning:
     """
 
     def __init__(self, designs: Designs, *, holds_back: bool) -> None:
-        self._tuner, self.holds_back = Tuner(designs, live=not holds_back), holds_back
+        self._tuner, self._holds_back = Tuner(designs, live=not holds_back), holds_back
         rate_hz = designs.sample_rate_hz
         self.span = range(max(round(_SPAN_CYCLES * rate_hz / designs.bench.frequency_hz), _LEAST_SPAN_SAMPLES))
         cost = math.ceil((len(designs.model((), ()).f) / _CHEAP_STATES) ** 3)
         self._epoch_samples = _EPOCH_SPANS * len(self.span) * cost
         self._notice_samples = round(_LIVE_NOTICE_S * rate_hz)
 
+    @property
+    def horizon(self) -> int | None:
+        return max(self.span.start - (_EPOCH_SPANS - 1) * len(self.span), 0) if self._holds_back else None
+
     def look(self, samples: Floats, configuration: Configuration) -> Findings:
-        span, tuned = self.span, self._tuner.tune(samples, configuration)
+        span, horizon, tuned = self.span, self.horizon, self._tuner.tune(samples, configuration)
         self.span = range(span.start + self._epoch_samples, span.stop + self._epoch_samples)
-        sample = span.start if self.holds_back else span.stop + self._notice_samples
-        change = Change(sample, tuned.intensities, tuned.sigmas, opening_samples=0 if sample else len(samples))
-        return ([] if sample and tuned == configuration else [change]), []
+        if horizon is not None and span.start == 0:
+            return [Change(0, tuned.intensities, tuned.sigmas, opening_samples=len(samples))], []
+        if tuned == configuration:
+            return [], []
+        if horizon is None:
+            return [Change(span.stop + self._notice_samples, tuned.intensities, tuned.sigmas)], []
+        # The step lies somewhere since the last span, and a gain that is too quick does less harm than a slow one.
+        raised = tuple(map(max, configuration.intensities, tuned.intensities))
+        early = [] if raised == configuration.intensities else [Change(horizon, raised)]
+        return [*early, Change(span.start, tuned.intensities, tuned.sigmas)], []
 
 
 class Supervisor:
     def __init__(self, designs: Designs, watchers: Sequence[Watcher]) -> None:
         self._watchers = watchers
         self._samples = Tape(len(designs.meters))
+        self._recent: list[int] = []  # the samples of the changes that a new one might yet come before
         self.configuration = designs.initial
         """With every change decided so far, including those that have yet to take effect."""
-
-    @property
-    def horizon(self) -> int | None:
+        self.horizon: int | None = None
         """No estimate may be made from this sample on, since a change may yet be decided for it."""
-        return min((watcher.span.start for watcher in self._watchers if watcher.holds_back), default=None)
+        self._next_stop = self._survey()
 
     def watch(self, samples: Floats, *, final: bool) -> Findings:
         changes: list[Change] = []
@@ -73,16 +85,42 @@ class Supervisor:
         if not self._watchers:
             return changes, events
         self._samples.append(samples)
-        while due := [watcher for watcher in self._watchers if self._is_due(watcher, final)]:
-            watcher = min(due, key=lambda item: item.span.stop)
+        if self._samples.end < self._next_stop and not final:
+            return changes, events
+        while watcher := self._due(final):
             decided, raised = watcher.look(self._samples[watcher.span.start : watcher.span.stop], self.configuration)
             for change in decided:
-                self.configuration = change.applied_to(self.configuration)
-            changes += decided
+                changes += self._for_good(change)
             events += raised
-        self._samples.forget_before(min(watcher.span.start for watcher in self._watchers))
+        self._next_stop = self._survey()
+        if final:
+            self.horizon = None
         return changes, events
 
-    def _is_due(self, watcher: Watcher, final: bool) -> bool:
-        span, end = watcher.span, self._samples.end
-        return span.stop <= end or (final and watcher.holds_back and span.start < end)
+    def _due(self, final: bool) -> Watcher | None:
+        """The one whose span ends first. At the record's end, those that estimates wait for see what there is."""
+        due, end = None, self._samples.end
+        for watcher in self._watchers:
+            span = watcher.span
+            ready = span.stop <= end or (final and watcher.horizon is not None and span.start < end)
+            if ready and (due is None or span.stop < due.span.stop):
+                due = watcher
+        return due
+
+    def _for_good(self, change: Change) -> list[Change]:
+        """A decision outranks earlier ones, so it is repeated wherever one of those would take effect after it."""
+        self.configuration = change.applied_to(self.configuration)
+        repeats = [
+            replace(change, sample=sample, opening_samples=0) for sample in self._recent if sample > change.sample
+        ]
+        self._recent = sorted({*self._recent, change.sample})[-_MOST_RECENT:]
+        return [change, *repeats]
+
+    def _survey(self) -> int:
+        """Note the horizon, drop the samples that no watcher wants, and return where the next span ends."""
+        if not self._watchers:
+            return 0
+        horizons = [horizon for watcher in self._watchers if (horizon := watcher.horizon) is not None]
+        self.horizon = min(horizons, default=None)
+        self._samples.forget_before(min(watcher.span.start for watcher in self._watchers))
+        return min(watcher.span.stop for watcher in self._watchers)

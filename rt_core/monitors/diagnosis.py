@@ -1,0 +1,164 @@
+"""Weighs every single cause of a misfit against the others, and against a bench file that is merely inexact."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from harmoscope.models.arrays import Complexes, Floats, Ints
+from harmoscope.rt_core.monitors.evidence import CLOSE, EXACT, NAMEPLATE, POOR, Explanation, Fit, Observation, parity
+from harmoscope.rt_core.monitors.responses import Response
+
+LEAST_GAIN_ERROR, LEAST_ERROR_PU = 0.05, 0.02
+"""A meter is at fault from this wrong gain, or from this RMS error of any other kind."""
+_LEAST_GAIN_ERROR_PU = 0.002
+_GAIN_DOUBT, _VALUE_DOUBT = 0.3, 0.5
+# What each assumption costs, as a logarithm of its odds; and the lead that a culprit needs over all else.
+_LEVEL_COSTS = {EXACT: 0.0, CLOSE: 1.0, NAMEPLATE: 1.0, POOR: 4.0}
+_CULPRIT_COST, _ODDITY_COST, _SILENCE_BONUS, _LEAD = 5.0, 11.0, 12.0, 5.0
+_MOST_METERS, _MOST_STRAYS, _MOST_BRANCHES = 8, 3, 3
+_UNEXPLAINED, _SOUND, _WORTH_ASSUMING = 0.02, 0.6, 3.0
+
+
+class Cause(NamedTuple):
+    """`subject` is a meter's column or a branch's name. A meter's `severity` is one where it is at fault."""
+
+    score: float
+    kind: Literal["none", "meter", "branch", "other"]
+    subject: int | str = ""
+    fits: bool = True
+    severity: float = math.inf
+    error_pu: float = 0.0
+    alone: bool = False
+    """Whether it would leave no misfit at all."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`causes` has the best account of each subject, likeliest first. `exact` says that there is no misfit at all."""
+
+    causes: list[Cause]
+    exact: bool = False
+
+    @property
+    def culprit(self) -> Cause | None:
+        best = self.causes[0]
+        clear = len(self.causes) > 1 and best.score - self.causes[1].score >= _LEAD
+        return best if clear and best.kind in ("meter", "branch") and best.fits and best.severity >= 1 else None
+
+    @property
+    def suspects(self) -> list[Cause]:
+        """The meters and branches that would each explain the misfit about as well as anything."""
+        near = [cause for cause in self.causes if self.causes[0].score - cause.score < _LEAD]
+        return [cause for cause in near if cause.kind in ("meter", "branch") and cause.fits]
+
+    @property
+    def mismatch(self) -> bool:
+        """A misfit that no meter's small error explains, which may be a drift on its way to being named."""
+        return not self.exact and not any(cause.alone and cause.severity < 1 for cause in self.suspects)
+
+
+def diagnose(
+    seen: Observation, response: Response, switched: Callable[[str], Response], reference: Complexes | None = None
+) -> Verdict:
+    """`switched` gives the response with one more branch switched; `reference` is phasors from before any fault."""
+    plain = Explanation(seen, response)
+    exact = Fit(plain, EXACT)
+    if exact.misfit <= exact.limit:
+        return Verdict([Cause(exact.score, "none")], exact=True)
+    fits = [exact, *(Fit(plain, level) for level in (CLOSE, NAMEPLATE))]
+    if reference is not None:
+        since = Explanation(seen.less(reference), response)
+        fits += [Fit(since, level) for level in (CLOSE, NAMEPLATE)]
+    causes = [Cause(fit.score - _LEVEL_COSTS[fit.level], "none") for fit in (*fits, Fit(plain, POOR))]
+    for fit in fits:
+        needless = fit.score - _LEVEL_COSTS[fit.level] - _CULPRIT_COST + _WORTH_ASSUMING
+        causes += [cause for cause in meter_causes(fit, seen) if cause.score > needless]
+        strays = fit.with_any(seen.of(response.strays), _MOST_STRAYS)[1].score
+        odd = max(strays.max(), fit.with_one_value(_VALUE_DOUBT))
+        causes.append(Cause(fit.score - _LEVEL_COSTS[fit.level] + odd - _ODDITY_COST, "other"))
+    for name in _promising_branches(plain):
+        other = Explanation(seen, switched(name))
+        for fit in (Fit(other, level) for level in (EXACT, CLOSE, NAMEPLATE)):
+            score = fit.score - _LEVEL_COSTS[fit.level] - _CULPRIT_COST
+            causes.append(Cause(score, "branch", name, fit.misfit <= 2 * fit.limit))
+            if fit.misfit <= fit.limit:
+                break
+    best: dict[tuple[str, int | str], Cause] = {}
+    for cause in sorted(causes, key=lambda cause: -cause.score):
+        best.setdefault((cause.kind, cause.subject), cause)
+    return Verdict(list(best.values()))
+
+
+def meter_causes(fit: Fit, seen: Observation) -> list[Cause]:
+    """Each meter with a wrong gain, and the likeliest with any error at all."""
+    start, columns = fit.score - _LEVEL_COSTS[fit.level] - _CULPRIT_COST, seen.columns.tolist()
+    limit, none_left = 2 * fit.limit + _UNEXPLAINED * fit.misfit, fit.limit * (fit.level == EXACT)
+    readings = np.linalg.norm(seen.phasors[seen.orders > 0], axis=0)
+    causes = []
+    for k, (gain, misfit, share) in enumerate(zip(*fit.with_gain(seen.phasors, _GAIN_DOUBT), strict=True)):
+        error_pu, least = abs(share) * readings[k], max(LEAST_GAIN_ERROR, 3 * seen.tolerances[k])
+        severity = min(abs(share) / least, error_pu / _LEAST_GAIN_ERROR_PU)
+        causes.append(
+            Cause(start + gain, "meter", columns[k], misfit <= limit, severity, error_pu, misfit <= none_left)
+        )
+    unit = np.broadcast_to(np.eye(len(columns)), (len(seen.orders), len(columns), len(columns)))
+    tried, gains = fit.with_any(unit, _MOST_METERS)
+    for k, gain, misfit, error_pu in zip(tried.tolist(), *gains, strict=True):
+        # A signal that is just cancelled is too much of a coincidence: that meter is dead or stuck.
+        bonus = _SILENCE_BONUS * (readings[k] < 0.03 * error_pu and gain > 0)
+        severity = error_pu / max(LEAST_ERROR_PU, 3 * seen.tolerances[k] * readings[k])
+        causes.append(
+            Cause(start + gain + bonus, "meter", columns[k], misfit <= limit, severity, error_pu, misfit <= none_left)
+        )
+    return causes
+
+
+def is_sound(column: int, seen: Observation, response: Response, reference: Complexes | None) -> bool:
+    """Whether a meter is steady, and so far from being at fault that it will not be named again at once."""
+    if not seen.steady:
+        return False
+    plain = Explanation(seen, response)
+    fits = [Fit(plain, EXACT)]
+    if fits[0].misfit <= fits[0].limit:
+        return True
+    fits.append(Fit(plain if reference is None else Explanation(seen.less(reference), response), NAMEPLATE))
+    own = [[cause for cause in meter_causes(fit, seen) if cause.subject == column] for fit in fits]
+    return all(cause.severity < _SOUND for cause in max(own, key=lambda causes: max(causes).score))
+
+
+def _promising_branches(plain: Explanation) -> list[str]:
+    """The few whose switching leaves the least misfit, by a measure in which no single order rules."""
+    seen, response = plain.seen, plain.response
+    if not response.branches:
+        return []
+    noise = np.linalg.norm(seen.spread[:, :, : len(seen.columns)], axis=2) + 0.003 * np.abs(seen.phasors)
+    inputs = response.with_each_switched(seen.orders)[:, :, seen.columns]
+    inputs = np.concatenate([inputs, seen.of(response.inputs)[:, None]], axis=1)
+    white = parity(inputs * (seen.input_sizes[:, None] / noise)[:, None, :, None])
+    misfits = (np.abs(white @ (seen.phasors / noise)[:, None, :, None]) ** 2).sum(axis=(2, 3))
+    *costs, present = np.log(len(seen.columns) + misfits[seen.orders > 0]).sum(axis=0)
+    return [response.branches[k] for k in np.argsort(costs, kind="stable")[:_MOST_BRANCHES] if costs[k] < present + 2]
+
+
+def restless_meter(cycles: Complexes, columns: Ints, white: Complexes) -> Cause | None:
+    """The one meter, if any, that alone changes from cycle to cycle, as under noise or false data off the orders.
+
+    `white` takes the phasors of the meters in `columns` to residuals of unit noise. Medians leave transients out.
+    """
+    scatter = (cycles - cycles.mean(axis=0))[:, :, columns]
+    residuals = (white @ scatter[..., None])[..., 0]
+    power = (np.abs(white) ** 2).sum(axis=1)
+    errors = (white.conj() * residuals[..., None]).sum(axis=2) / (power + 1.0)
+    total = (np.abs(residuals) ** 2).sum(axis=(1, 2))
+    left = np.median(total[:, None] - (np.abs(errors) ** 2 * power).sum(axis=1), axis=0)
+    own = np.median(np.linalg.norm(np.diff(scatter, axis=0), axis=1), axis=0)
+    k, freedom = int(own.argmax()), white.shape[0] * white.shape[1]
+    error_pu: float = np.median(np.linalg.norm(errors[:, :, k], axis=1))
+    explains = left[k] < min(2 * freedom + _UNEXPLAINED * np.median(total), 0.3 * np.median(total))
+    alone: Floats = np.delete(own, k) < own[k] / 3
+    if error_pu >= LEAST_ERROR_PU and own[k] > error_pu / 4 and explains and alone.all() and left[k] < 1.5 * left.min():
+        return Cause(0.0, "meter", int(columns[k]), error_pu=float(error_pu))
+    return None

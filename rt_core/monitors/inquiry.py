@@ -1,0 +1,64 @@
+"""What the monitors and the wiring check share: a bench's meters, their cycles, and the responses to judge them by."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from harmoscope.models.arrays import Complexes, Floats, Ints
+from harmoscope.models.bench import Bench
+from harmoscope.rt_core.monitors.cycles import DEPTH, Cycles, measure_noise
+from harmoscope.rt_core.monitors.diagnosis import Verdict, diagnose
+from harmoscope.rt_core.monitors.evidence import Observation, observe
+from harmoscope.rt_core.monitors.responses import Ports, Response
+
+_RESPONSE_STEP = 1e-3  # of the frequency; what is left is well within the doubt about any element
+
+
+def toggled(names: tuple[str, ...], name: str) -> tuple[str, ...]:
+    return tuple(sorted({*names} ^ {name}))
+
+
+class Inquiry:
+    """Columns are the bench's fed meters. `switched` holds the branches that are not as the bench file has them."""
+
+    def __init__(self, bench: Bench, sample_rate_hz: float, depth: int = DEPTH) -> None:
+        meters = bench.fed_meters
+        self.names = [meter.signal for meter in meters]
+        self.bases = np.array([bench.quantities[name].base for name in self.names])
+        self.cycles = Cycles(sample_rate_hz / bench.frequency_hz, self.bases, depth)
+        self.ports = Ports(bench)
+        self.switched: tuple[str, ...] = ()
+        self._stated_pu = np.array([meter.sigma or 0.0 for meter in meters]) / self.bases
+        # A tolerance is a bound, within which the error is taken as evenly likely.
+        self._tolerances = np.array([meter.tolerance_pct / 100 / math.sqrt(3) for meter in meters])
+        self.noise: Floats = np.ones(len(meters))
+        """Of one cycle's phasor, in per unit."""
+        self._step = 0
+        self._responses = lru_cache(maxsize=32 if len(bench.nodes) < 30 else 6)(self._response)
+
+    def _response(self, switched: tuple[str, ...], step: int) -> Response:
+        frequency_hz = self.ports.bench.frequency_hz * math.exp(step * _RESPONSE_STEP)
+        return Response(self.ports, switched, frequency_hz, self.cycles.top)
+
+    @property
+    def response(self) -> Response:
+        wanted = math.log(self.cycles.ratio) / _RESPONSE_STEP
+        if abs(wanted - self._step) > 1:
+            self._step = round(wanted)
+        return self._responses(self.switched, self._step)
+
+    def noise_in(self, samples: Floats) -> Floats:
+        """What `noise` would be by these samples: never less than they show, whatever the bench says."""
+        measured = measure_noise(samples, self.bases)
+        sigmas = np.where(measured > 1.2 * self._stated_pu, measured, self._stated_pu)
+        return sigmas * math.sqrt(2 / self.cycles.length)
+
+    def observe(self, cycles: Complexes, columns: Ints) -> Observation:
+        return observe(cycles, columns, self.noise, self._tolerances, self.response, self.cycles.frequency_error)
+
+    def diagnose(self, seen: Observation, reference: Complexes | None = None) -> Verdict:
+        def switched(name: str) -> Response:
+            return self._responses(toggled(self.switched, name), self._step)
+
+        return diagnose(seen, self.response, switched, reference)
