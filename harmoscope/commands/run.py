@@ -6,9 +6,11 @@ With no arguments it runs the five-node bench on the simulated plant. Ctrl-C end
 import argparse
 import math
 import sys
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from harmoscope.commands import Outcome, add_force, positive_float, table
+from harmoscope.commands._console import add_listening, announce, console_of
 from harmoscope.commands._estimation import add_estimation, estimation_options
 from harmoscope.commands._live import SOURCES, add_wait
 
@@ -31,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_wait(parser)
     parser.add_argument("--core", type=int, metavar="N", help="keep the real-time loop on this processor core")
     add_estimation(parser)
+    add_listening(parser, optional=True)
 
 
 def execute(args: argparse.Namespace) -> Outcome:
@@ -48,7 +51,9 @@ def execute(args: argparse.Namespace) -> Outcome:
     if sys.stderr.isatty():
         print("Starting. The first run on a computer compiles its kernels, which takes a while.", file=sys.stderr)
     try:
-        with interrupts(interrupted), live:
+        with interrupts(interrupted), console_of(args) or nullcontext() as console, live:
+            if console:
+                announce(console.show(live).url, args)
             _watch(live, args)
     except KeyboardInterrupt:
         if live.started:

@@ -1,0 +1,157 @@
+"""The HTTP side. The page asks for each frame, so a browser that stalls or leaves costs nothing at all."""
+
+import contextlib
+import errno
+import os
+import socket
+import socketserver
+import sys
+import threading
+import time
+from collections.abc import Callable
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from importlib.resources import files
+from typing import Any
+from urllib.parse import parse_qsl
+
+from harmoscope.console.answers import Answers
+from harmoscope.console.guard import Guard, split_address
+from harmoscope.io_drivers.outputs import json_text
+from harmoscope.models.errors import DeviceError, HarmoscopeError, InputError
+from harmoscope.plots.diagram_svg import diagram_css
+
+USUAL_PORT = 8750
+_MOST_CONNECTIONS, _MOST_BODY_BYTES = 64, 4096
+_IDLE_S = 20
+_REST_RATIO = 2.0  # beside a live run, answering takes at most a third of a core, however many ask
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "txt": "text/plain"}
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class Server(socketserver.ThreadingTCPServer):
+    """It listens once made, and answers once `answers` is set and `serve_forever` runs."""
+
+    daemon_threads = True
+    allow_reuse_address = os.name == "posix"  # on Windows it would let two programs share the port
+    request_queue_size = _MOST_CONNECTIONS
+
+    def __init__(self, listen: str | None) -> None:
+        host, port = split_address(listen)
+        self.guard, self.pages = Guard.at(host), _pages()
+        self.answers: Answers
+        self.sparing = False
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self._connections: set[socket.socket] = set()
+        self._turn, self._rested_s = threading.Lock(), 0.0
+        try:
+            self._listen(host, port)
+        except OSError as error:
+            kind = InputError if error.errno in (errno.EADDRINUSE, errno.EADDRNOTAVAIL) else DeviceError
+            raise (InputError if isinstance(error, socket.gaierror | PermissionError) else kind)(
+                f"--listen: cannot listen on {listen or host} ({error.strerror}). "
+                "Choose another port, or an address of this computer."
+            ) from error
+
+    def _listen(self, host: str, port: int | None) -> None:
+        try:
+            super().__init__((host, USUAL_PORT if port is None else port), _Handler)
+        except OSError:
+            if port is not None:
+                raise
+            super().__init__((host, 0), _Handler)
+
+    def in_turn(self, job: Callable[[], Any]) -> bytes:
+        with self._turn if self.sparing else contextlib.nullcontext():
+            if self.sparing:
+                time.sleep(max(self._rested_s - time.monotonic(), 0))
+            began_s = time.thread_time()
+            body = json_text(job()).encode()
+            self._rested_s = time.monotonic() + _REST_RATIO * (time.thread_time() - began_s)
+        return body
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        self._connections.add(request)
+        return len(self._connections) <= _MOST_CONNECTIONS
+
+    def shutdown_request(self, request: Any) -> None:
+        self._connections.discard(request)
+        super().shutdown_request(request)
+
+    def server_close(self) -> None:
+        for connection in self._connections.copy():
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+        super().server_close()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), OSError):  # a browser may leave at any time
+            super().handle_error(request, client_address)
+
+
+def _pages() -> dict[str, tuple[str, bytes]]:
+    static = files(__package__) / "static"
+    pages = {
+        prefix + file.name: (kind, file.read_bytes())
+        for prefix, folder in (("", static), ("vendor/", static / "vendor"))
+        for file in folder.iterdir()
+        if (kind := _TYPES.get(file.name.rpartition(".")[2]))
+    }
+    return pages | {"": pages["index.html"], "diagram.css": (_TYPES["css"], diagram_css().encode())}
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Server
+    protocol_version, timeout, disable_nagle_algorithm = "HTTP/1.1", _IDLE_S, True
+
+    def do_GET(self) -> None:
+        target, _, query = self.path.partition("?")
+        headers = {name.lower(): value for name, value in self.headers.items()}
+        try:
+            path = self.server.guard.admit(self.command, target, headers)
+            self._answer(path, self._body() if self.command == "POST" else query)
+        except PermissionError as error:
+            self._refuse(HTTPStatus.FORBIDDEN, str(error))
+        except HarmoscopeError as error:
+            self._refuse(HTTPStatus.BAD_REQUEST, str(error))
+
+    do_POST = do_GET
+
+    def _answer(self, path: str, query: str) -> None:
+        answers = self.server.answers
+        reads = {
+            job.__name__: job for job in (answers.about, answers.waves, answers.status, answers.trend, answers.events)
+        }
+        if job := (reads if self.command == "GET" else {"firing": answers.set_firing}).get(path):
+            self._send(HTTPStatus.OK, "application/json", self.server.in_turn(lambda: job(dict(parse_qsl(query)))))
+        elif self.command == "GET" and path in self.server.pages:
+            self._send(HTTPStatus.OK, *self.server.pages[path])
+        else:
+            self._refuse(HTTPStatus.NOT_FOUND, "The console has no such page.")
+
+    def _body(self) -> str:
+        length = self.headers.get("Content-Length", "0")
+        if not (length.isascii() and length.isdecimal() and len(length) < 9 and int(length) <= _MOST_BODY_BYTES):
+            raise InputError(f"a request may hold at most {_MOST_BODY_BYTES} bytes.")
+        return self.rfile.read(int(length)).decode(errors="replace")
+
+    def _refuse(self, status: HTTPStatus, text: str) -> None:
+        self.close_connection = True
+        self._send(status, _TYPES["txt"], text.encode(errors="replace"))
+
+    def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
+        self.send_response(status)
+        own = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
+        for name, value in (_HEADERS | own | ({"Connection": "close"} if self.close_connection else {})).items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """The terminal belongs to the run, and a path may hold the token."""

@@ -1,0 +1,59 @@
+"""Starting and stopping a console."""
+
+import threading
+from typing import TYPE_CHECKING, Self
+
+from harmoscope.console.answers import Answers
+from harmoscope.console.server import Server
+from harmoscope.console.sources import Live, Source, Stored
+from harmoscope.models.errors import InputError
+from harmoscope.runs import Run
+
+if TYPE_CHECKING:
+    from harmoscope.live.streaming import Stream
+
+_POLL_S = 0.1
+
+
+class Console:
+    """It takes its address when it is made, so that a wrong one is found before a run starts. `url` is the page."""
+
+    def __init__(self, listen: str | None = None) -> None:
+        self._server = Server(listen)
+        self._source: Source | None = None
+        self.url = self._server.guard.url(self._server.server_address[1])
+
+    def show(self, run: "Run | Stream") -> Self:
+        """Serve a stored run, or a live one that has started, from threads of this process."""
+        if self._source or not (isinstance(run, Run) or getattr(run, "started", False)):
+            raise InputError("a console shows one run. Give it a Run, or a stream inside its 'with' block.")
+        source: Source = Stored(run) if isinstance(run, Run) else Live(run)
+        self._server.answers, self._server.sparing = Answers(source), source.live
+        threading.Thread(target=self._server.serve_forever, args=(_POLL_S,), name="server", daemon=True).start()
+        self._source = source
+        return self
+
+    def close(self) -> None:
+        if self._source:
+            self._server.shutdown()
+            self._source.close()
+        self._server.server_close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Console at {self.url}>"
+
+
+def open_console(run: "Run | Stream", listen: str | None = None) -> Console:
+    """Serve a run's console until `close`, or the end of a `with` block. `listen` is PORT or HOST:PORT."""
+    console = Console(listen)
+    try:
+        return console.show(run)
+    except BaseException:
+        console.close()
+        raise

@@ -1,0 +1,185 @@
+"""What the console shows: a stored run, or the latest of a live one."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from harmoscope.io_drivers.run_file.layout import Acquisition, Header
+from harmoscope.models.arrays import Floats
+from harmoscope.models.channels import MAX_ORDER
+from harmoscope.models.errors import InputError
+from harmoscope.plots.reading import Overview, Reading, Samples, Trend
+from harmoscope.plots.traces import Trace, traces_of
+from harmoscope.rt_core.events import Event
+from harmoscope.rt_core.pipeline import Estimates
+from harmoscope.rt_core.quality.distortion import thd
+from harmoscope.rt_core.spectra import Spectrum
+from harmoscope.runs import Run
+
+if TYPE_CHECKING:
+    from harmoscope.live.streaming import Stream
+
+MOST_CYCLES = 30
+_HISTORY_WINDOWS, _HISTORY_VALUES = 1500, 8_000_000
+_GATHER_S = 0.02
+
+
+class Source(Protocol):
+    """A live source has only the present, and ignores the times that it is given."""
+
+    header: Header
+    traces: list[Trace]
+    live: bool
+    rebuilt: bool
+
+    @property
+    def end_s(self) -> float: ...
+
+    @property
+    def events(self) -> list[Event]: ...
+
+    def samples(self, traces: Sequence[Trace], t_s: float, length_s: float) -> Samples: ...
+
+    def spectrum(self, t_s: float) -> Spectrum | None: ...
+
+    def trend(self, trace: Trace, quantity: str | int) -> tuple[Floats, Trend]:
+        """Times, and one column of 'thd', 'frequency' or an order's RMS."""
+
+    def state(self) -> dict[str, Any]:
+        """The loop's health, the validation, the firing angles, and whether the run is over."""
+
+    def set_firing_deg(self, load: str, firing_deg: float) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Stored:
+    live = False
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._reading = run, Reading(run)
+        self.header, self.traces, self.rebuilt = run._store.header, self._reading.traces, self._reading.rebuilt
+        self.events = run.events
+        self.end_s = max([self._reading.end_s, *self._reading.window_s[-1:, 1]])
+        self.spectrum = lru_cache(4)(self._reading.spectrum)
+        self._overview = lru_cache(32)(self._read_overview)
+
+    def samples(self, traces: Sequence[Trace], t_s: float, length_s: float) -> Samples:
+        windows_s = self._reading.window_s
+        last_s = windows_s[-1, 1] if self.rebuilt and len(windows_s) else self._reading.end_s
+        start_s = max(min(t_s, last_s - length_s), self._run.start_s)
+        return self._reading.samples(traces, start_s, start_s + length_s)
+
+    def _read_overview(self, trace: Trace, order: int) -> Overview:
+        return self._reading.overview([trace], order=order)
+
+    def trend(self, trace: Trace, quantity: str | int) -> tuple[Floats, Trend]:
+        overview = self._overview(trace, 1 if isinstance(quantity, str) else quantity)
+        named: dict[str | int, Trend] = {"thd": overview.thd_pct, "frequency": overview.frequency_hz}
+        return overview.t_s, named.get(quantity, overview.order_rms)
+
+    def state(self) -> dict[str, Any]:
+        health = self._run._store.summary | {"samples": self._run.samples, "lost_samples": self._run.lost_samples}
+        return {"health": health, "validation": self._run.validation, "firing_deg": {}, "over": False}
+
+    def set_firing_deg(self, load: str, firing_deg: float) -> None:
+        raise InputError("a stored run has no firing angle to set. Use 'harmoscope run --console'.")
+
+    def close(self) -> None:
+        self._overview.cache_clear()
+
+
+class Live:
+    """It reads a queue that drops what is not taken, so nothing here can hold the run up."""
+
+    live, rebuilt = True, False
+
+    def __init__(self, stream: "Stream") -> None:
+        bench, signals = stream.bench, stream.signals
+        self.header = Header(
+            bench=bench,
+            settings=stream.settings,
+            acquisition=Acquisition(sample_rate_hz=stream.sample_rate_hz),
+            signals=signals,
+            units=tuple(bench.quantities[name].unit for name in signals),
+            meters=tuple(meter.signal for meter in bench.meters),
+        )
+        self.traces, self.end_s = traces_of(self.header), 0.0
+        self.set_firing_deg = stream.set_firing_deg
+        self._stream, self._tap = stream, stream.subscribe()
+        self._kept_samples = 1.2 * (MOST_CYCLES + 1) * stream.sample_rate_hz / bench.frequency_hz
+        self._blocks: deque[Estimates] = deque()
+        self._latest: Spectrum | None = None
+        windows = max(min(_HISTORY_WINDOWS, _HISTORY_VALUES // (len(signals) * (MAX_ORDER + 1))), 2)
+        self._history: deque[tuple[float, float, Floats, np.ndarray]] = deque(maxlen=windows)
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._gather, name="console", daemon=True)
+        self._thread.start()
+
+    def _gather(self) -> None:
+        while not self._tap.finished:
+            for block in self._tap.take(math.inf):
+                self._add(block)
+            self._closing.wait(_GATHER_S)
+
+    def _add(self, block: Estimates) -> None:
+        for spectrum in block.spectra:
+            rms, t_s = spectrum.rms, (spectrum.t_start_s + spectrum.t_end_s) / 2
+            self._history.append((t_s, spectrum.fundamental_hz, thd(rms, spectrum.rms_sigma)[0], rms.astype("f4")))
+            self._latest = spectrum
+        if len(block):
+            blocks, end = self._blocks, block.first_sample + len(block)
+            if blocks and blocks[-1].first_sample + len(blocks[-1]) != block.first_sample:
+                blocks.clear()
+            blocks.append(block)
+            while end - blocks[0].first_sample - len(blocks[0]) > self._kept_samples:
+                blocks.popleft()
+            self.end_s = block.start_s + end / block.sample_rate_hz
+
+    @property
+    def events(self) -> list[Event]:
+        return sorted(self._stream.events, key=lambda event: event["t_s"])
+
+    def samples(self, traces: Sequence[Trace], t_s: float, length_s: float) -> Samples:
+        count, blocks = math.ceil(length_s * self._stream.sample_rate_hz), list(self._blocks.copy())
+        if not blocks:
+            return Samples(np.empty(0), *np.empty((2, 0, len(traces))))
+        first = blocks[-1].first_sample + len(blocks[-1]) - count
+        blocks = [block for block in blocks if block.first_sample + len(block) > first]
+        columns, meters = [trace.column for trace in traces], [trace.meter or 0 for trace in traces]
+        waves = np.vstack([block.waveforms[:, columns] for block in blocks])[-count:]
+        measured = np.vstack([block.measured[:, meters] for block in blocks])[-count:]
+        measured[:, [trace.meter is None for trace in traces]] = np.nan
+        rows = first + count - len(waves) + np.arange(len(waves))
+        return Samples(blocks[0].start_s + rows / blocks[0].sample_rate_hz, waves, measured)
+
+    def spectrum(self, t_s: float) -> Spectrum | None:
+        return self._latest
+
+    def trend(self, trace: Trace, quantity: str | int) -> tuple[Floats, Trend]:
+        history, column = self._history.copy(), trace.column
+        if isinstance(quantity, int):
+            values = [rms[column, quantity] for _, _, _, rms in history]
+        else:
+            values = [thds[column] if quantity == "thd" else hz for _, hz, thds, _ in history]
+        points = np.array(values, float)[:, None]
+        return np.array([t_s for t_s, *_ in history]), Trend(points, points, points)
+
+    def state(self) -> dict[str, Any]:
+        stream = self._stream
+        return {
+            "health": stream.health(),
+            "validation": stream.validation,
+            "firing_deg": stream.firing_deg,
+            "over": self._tap.finished,
+        }
+
+    def close(self) -> None:
+        self._closing.set()
+        self._tap.close()
+        self._thread.join()

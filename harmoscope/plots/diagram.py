@@ -1,0 +1,202 @@
+"""A network's one-line diagram, as plain shapes that SVG and Matplotlib can both draw."""
+
+import cmath
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from harmoscope.models.arrays import Complexes
+from harmoscope.models.bench import Bench
+from harmoscope.plots.layout import lay_out
+
+RADIUS = 25.0
+_PITCH, _BARE_PITCH = 138.0, 95.0
+_SYMBOL_AT, _METER_AT, _LETTER = 62.0, 39.0, 7.2
+_NAME_INSIDE, _LONGEST_LABEL = 5, 18
+_LABELLED_NODES = 24
+_DIRECTIONS = np.exp(2j * np.pi * np.arange(24) / 24)
+_SINE = np.linspace(-7, 7, 15) - 4j * np.sin(np.linspace(-np.pi, np.pi, 15))
+
+
+class Part(NamedTuple):
+    """An element at one node or between two. `symbol` is its kind, or 'capacitor'."""
+
+    name: str
+    symbol: str
+    nodes: tuple[str, ...]
+    closed: bool = True
+
+
+class Shape(NamedTuple):
+    """`form` is line, polygon, circle or text; `style` says what it stands for. Points are x + jy, y downward."""
+
+    form: str
+    style: str
+    points: Sequence[complex]
+    radius: float = 0.0
+    text: str = ""
+    anchor: str = "middle"
+
+
+@dataclass
+class Place:
+    """A node or an element, with all that is drawn for it."""
+
+    kind: str
+    name: str
+    nodes: tuple[str, ...]
+    closed: bool = True
+    shapes: list[Shape] = field(default_factory=list)
+
+    @property
+    def title(self) -> str:
+        return f"{self.kind.replace('_', ' ').capitalize()} {self.name}"
+
+
+Meters = Mapping[tuple[str, str], str]
+"""'meter' or 'validator', by node and element; the element is empty for a voltage."""
+
+
+class Diagram:
+    def __init__(self, nodes: Sequence[str], parts: Sequence[Part], meters: Meters) -> None:
+        index = {name: k for k, name in enumerate(nodes)}
+        branches = [part for part in parts if len(part.nodes) == 2]
+        shunts = [part for part in parts if len(part.nodes) == 1]
+        pairs = [(index[part.nodes[0]], index[part.nodes[1]]) for part in branches]
+        root = next((index[part.nodes[0]] for part in shunts if part.symbol == "generator"), 0)
+        layout = lay_out(len(nodes), pairs, root)
+        self._meters, self._labelled = meters, len(nodes) <= _LABELLED_NODES
+        scale = (_PITCH if shunts else _BARE_PITCH) * (1 if self._labelled else 0.9) * np.array([1, 1j])
+        self._at = dict(zip(nodes, (layout.positions @ scale).tolist(), strict=True))
+        self._middle = complex(np.mean(list(self._at.values())))
+        self._taken = [at + offset for at in self._at.values() for offset in RADIUS * _DIRECTIONS[::3]]
+        self.places: list[Place] = []
+        beside, drawn = Counter(map(frozenset, pairs)), Counter[frozenset[int]]()
+        for part, pair in zip(branches, pairs, strict=True):
+            key = frozenset(pair)
+            aside = 30 * (drawn[key] - (beside[key] - 1) / 2) * (1 if pair[0] < pair[1] else -1)
+            drawn[key] += 1
+            self.places.append(self._branch(part, layout.route(*pair) @ scale, aside))
+        self.places += [self._shunt(part) for part in shunts]
+        self.places += [self._node(name) for name in nodes]
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """Left, top, width and height."""
+        points = np.array(self._taken)
+        left, top = points.real.min() - 18, points.imag.min() - 18
+        return left, top, points.real.max() + 18 - left, points.imag.max() + 18 - top
+
+    def _branch(self, part: Part, route: Complexes, aside: float) -> Place:
+        if aside:
+            along = route[-1] - route[0]
+            inner = route[1:-1] if len(route) > 2 else route[0] + along * np.array([0.3, 0.7])
+            route = np.array([route[0], *(inner + 1j * aside * along / abs(along)), route[-1]])
+        steps = np.diff(route)
+        for start, step in zip(route, steps, strict=False):
+            self._taken += np.linspace(start, start + step, 2 + int(abs(step) / 15)).tolist()
+        longest = int(np.argmax(np.abs(steps)))
+        middle, ahead = route[longest] + steps[longest] / 2, steps[longest] / abs(steps[longest])
+        shapes = [Shape("line", "wire", route.tolist())]
+        if part.symbol == "transformer":
+            shapes += [Shape("circle", "symbol", [middle - 6 * ahead], 10)]
+            shapes += [Shape("circle", "stroke", [middle + 6 * ahead], 10)]
+        elif part.symbol == "switch":
+            shapes += [Shape("polygon", "symbol", _square(middle, 7 * ahead))]
+        for node, step in zip(part.nodes, (steps[0], -steps[-1]), strict=True):
+            shapes += self._meter(node, part.name, step / abs(step))
+        if self._labelled and part.name:
+            side = max((1j * ahead, -1j * ahead), key=lambda way: (way.conjugate() * (middle - self._middle - 9j)).real)
+            shapes += [self._label(part.name, middle + side * (6 if part.symbol == "line" else 13), side)]
+        return Place(part.symbol, part.name, part.nodes, part.closed, shapes)
+
+    def _shunt(self, part: Part) -> Place:
+        at = self._at[part.nodes[0]]
+        way = self._free_way(at)
+        centre = at + _SYMBOL_AT * way
+        shapes = [Shape("line", "wire", [at, centre - 3 * way]), *_symbol(part.symbol, centre, way)]
+        shapes += self._meter(part.nodes[0], part.name, way)
+        self._taken += [at + 40 * way, *(centre + 12 * _DIRECTIONS[::6])]
+        if part.name and (self._labelled or part.symbol in ("generator", "nonlinear_load")):
+            shapes += [self._label(part.name, centre + 16 * way, way)]
+        return Place("load" if part.symbol == "capacitor" else part.symbol, part.name, part.nodes, True, shapes)
+
+    def _node(self, name: str) -> Place:
+        at, shapes = self._at[name], []
+        if style := self._meters.get((name, "")):
+            shapes += [Shape("circle", f"{style}-ring", [at], RADIUS + 4.5)]
+        shapes += [Shape("circle", "node", [at], RADIUS)]
+        if len(name) <= _NAME_INSIDE:
+            shapes += [Shape("text", "name", [at - 7j], text=name), Shape("text", "value", [at + 9j])]
+        else:
+            way = self._free_way(at)
+            shapes += [Shape("text", "value", [at]), self._label(name, at + (RADIUS + 8) * way, way, "outer-name")]
+        return Place("node", name, (name,), True, shapes)
+
+    def _meter(self, node: str, element: str, way: complex) -> list[Shape]:
+        style = self._meters.get((node, element)) if element else None
+        corners = _square(self._at[node] + _METER_AT * way, 4.6 * way * cmath.exp(1j * math.pi / 4))
+        return [Shape("polygon", style, corners)] if style else []
+
+    def _free_way(self, at: complex) -> complex:
+        """The direction with most room; among equals, one that is square to the page and leads outward."""
+        taken = np.array(self._taken) - at
+        taken = taken[(np.abs(taken) > RADIUS + 1) & (np.abs(taken) < 170)]
+        room = sum(
+            np.abs(reach * _DIRECTIONS[:, None] - taken).min(axis=1, initial=enough)
+            for reach, enough in ((_SYMBOL_AT, 42), (_SYMBOL_AT + 30, 30))
+        )
+        outward = (_DIRECTIONS.conj() * (at - self._middle + 20j)).real / (abs(at - self._middle) + 40)
+        return complex(_DIRECTIONS[np.argmax(room + 2 * outward + 3 * (_DIRECTIONS**4).real + _DIRECTIONS.imag**2)])
+
+    def _label(self, name: str, at: complex, way: complex, style: str = "label") -> Shape:
+        text = shortened(name, _LONGEST_LABEL)
+        side = 0 if abs(way.real) < 0.4 else math.copysign(1, way.real)
+        at += 7j * way.imag
+        self._taken += (at + len(text) * _LETTER * (np.linspace(-0.5, 0.5, 4) + side / 2)).tolist()
+        return Shape("text", style, [at], text=text, anchor={0: "middle", 1: "start", -1: "end"}[int(side)])
+
+
+def shortened(name: str, most: int) -> str:
+    """A user's name on one line, with nothing that XML or a font cannot hold."""
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
+
+
+def _square(centre: complex, half: complex) -> list[complex]:
+    return [centre + half * corner for corner in (1 + 1j, 1 - 1j, -1 - 1j, -1 + 1j)]
+
+
+def _symbol(symbol: str, centre: complex, way: complex) -> list[Shape]:
+    def turned(points: Iterable[complex]) -> list[complex]:
+        return [centre + way * point for point in points]
+
+    if symbol == "generator":
+        return [Shape("circle", "symbol", [centre], 13), Shape("line", "stroke", (centre + _SINE).tolist())]
+    if symbol == "nonlinear_load":
+        return [
+            Shape("polygon", "symbol", _square(centre, 12)),
+            Shape("polygon", "solid", [centre - 6 - 6j, centre - 6 + 6j, centre + 4]),
+            Shape("line", "stroke", [centre + 5 - 6j, centre + 5 + 6j]),
+        ]
+    if symbol in ("capacitor", "trap"):
+        coil = [Shape("circle", "symbol", turned([-12]), 5)] if symbol == "trap" else []
+        return coil + [Shape("line", "stroke", turned([x - 10j, x + 10j])) for x in (-3, 3)]
+    return [Shape("polygon", "solid", turned([-6 - 8j, -6 + 8j, 10]))]
+
+
+def bench_diagram(bench: Bench) -> Diagram:
+    def symbol(element: object, kind: str) -> str:
+        others = any(getattr(element, key, None) for key in ("r_ohm", "l_h"))
+        return "capacitor" if kind == "load" and not others else kind
+
+    parts = [Part(e.name, symbol(e, e.kind), e.nodes, getattr(e, "closed", True)) for e in bench.elements]
+    meters = {}
+    for meter in sorted(bench.meters, key=lambda meter: meter.role == "estimate"):
+        quantity = bench.quantities[meter.signal]
+        meters[quantity.node, quantity.element] = "meter" if meter.role == "estimate" else "validator"
+    return Diagram(bench.nodes, parts, meters)

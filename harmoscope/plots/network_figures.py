@@ -1,0 +1,153 @@
+"""Figures of the whole network: its diagram, and maps of signals against orders."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle, Polygon
+from matplotlib.ticker import FuncFormatter, NullLocator
+
+from harmoscope.models.arrays import Floats
+from harmoscope.plots.canvas import COLOUR_MAP, MM_PER_INCH, Picture, picture
+from harmoscope.plots.choice import Choice
+from harmoscope.plots.diagram import Shape, bench_diagram, shortened
+from harmoscope.plots.palette import INK, MEASURED, MUTED, RAMP, shade
+from harmoscope.plots.reading import Overview
+from harmoscope.plots.traces import Trace, thd_levels, thd_scale_pct
+from harmoscope.rt_core.quality.distortion import fundamental
+
+_ROW_MM, _MOST_LABELS, _DECADES = 3.3, 48, 3
+_WIRE = "#8d98ab"
+# As in diagram.css: fill, outline, and the outline's width in the diagram's units.
+_PAINTS = {
+    "wire": ("none", _WIRE, 2.4),
+    "stroke": ("none", MUTED, 2),
+    "symbol": ("white", MUTED, 2),
+    "solid": (MUTED, "none", 0),
+    "node": ("", _WIRE, 1),
+    "meter": (MEASURED, "white", 1),
+    "validator": ("white", MEASURED, 2),
+    "meter-ring": ("white", MEASURED, 3),
+    "validator-ring": ("white", MEASURED, 2.4),
+}
+_LETTERS = {"name": (15, "bold"), "value": (10.5, "normal"), "label": (11.5, "normal"), "outer-name": (12, "bold")}
+
+
+def harmonic_map(choice: Choice) -> Picture:
+    """Every signal's harmonics at a glance, with a panel for each unit."""
+    traces = choice.named or [trace for trace in choice.reading.traces if len(trace.phase) < 2]
+    return map_of(choice, traces, choice.overview(traces))
+
+
+def map_of(choice: Choice, traces: Sequence[Trace], found: Overview) -> Picture:
+    return _maps(choice, traces, {"": _shares(found, found.rms)}, "meter")
+
+
+def comparison(choice: Choice) -> Picture:
+    """Measured, estimated and their difference on one colour scale: a perfect estimate leaves the last panel blank."""
+    traces = choice.named or [trace for trace in choice.reading.traces if trace.meter is not None]
+    if not traces or any(trace.meter is None for trace in traces):
+        raise choice.error(
+            "a comparison needs signals that are both estimated and metered. "
+            'Use a run with a bench, and name only its meters; add more with role = "validate".'
+        )
+    found = choice.overview(traces)
+    panels = {"Measured": found.measured, "Estimated": found.rms, "Error": found.error}
+    return _maps(choice, traces, {name: _shares(found, rms) for name, rms in panels.items()}, "fed")
+
+
+def _shares(found: Overview, rms: Floats) -> Floats:
+    return 100 * rms / fundamental(found.rms, found.rms_sigma)[:, None]
+
+
+def _maps(choice: Choice, traces: Sequence[Trace], panels: dict[str, Floats], metered: str) -> Picture:
+    units: dict[str, list[int]] = {}
+    for k, trace in enumerate(traces):
+        units.setdefault(trace.unit if trace.unit in ("V", "A") else "", []).append(k)
+    heights = [_ROW_MM * min(max(len(rows), 4), _MOST_LABELS) for rows in units.values()]
+    with picture(choice.width_mm, sum(heights) + 9 * len(units) + 12) as figure:
+        grid = figure.subplots(len(units), len(panels), sharex=True, squeeze=False, height_ratios=heights)
+        for row, (unit, members) in zip(grid, units.items(), strict=True):
+            values = np.array([pct[members, 2 : choice.max_order + 1] for pct in panels.values()])
+            top = 10 ** math.ceil(math.log10(np.nanmax(values, initial=1e-3)))
+            norm, kind = LogNorm(top / 10**_DECADES, top, clip=True), {"V": "voltages", "A": "currents"}.get(unit, "")
+            for axes, name, pct in zip(row, panels, values, strict=True):
+                edges = np.arange(2, choice.max_order + 2) - 0.5, np.arange(len(members) + 1) - 0.5
+                colours = COLOUR_MAP(np.where(np.isnan(pct), np.nan, norm(np.fmax(pct, norm.vmin))))
+                axes.imshow(
+                    colours, extent=(*edges[0][[0, -1]], *edges[1][[-1, 0]]), aspect="auto", interpolation="none"
+                )
+                axes.set(title=f"{name} {kind}".strip().capitalize(), yticks=[])
+                axes.grid(False)
+                axes.spines[:].set(visible=True, color="#c3c9d4")
+            _name_rows(row[0], [traces[k] for k in members], metered)
+            bar = figure.colorbar(ScalarMappable(norm, COLOUR_MAP), ax=row, pad=0.015, aspect=len(members) ** 0.6 * 4)
+            bar.set_label("% of order 1")
+            bar.outline.set_visible(False)
+            bar.ax.yaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_locator=NullLocator())
+        step = 2 if choice.max_order * len(panels) <= 50 else 6 if choice.max_order * len(panels) <= 100 else 8
+        for axes in grid[-1]:
+            axes.set_xticks(range(3, choice.max_order + 1, step))
+        grid[-1, len(panels) // 2].set_xlabel(f"Order, {choice.stretch()}")
+    return figure
+
+
+def _name_rows(axes: Axes, traces: Sequence[Trace], metered: str) -> None:
+    rows = range(0, len(traces), math.ceil(len(traces) / _MOST_LABELS))
+    marks = {"metered": f" ({metered})", "validation": " (validation)"}
+    labels = [shortened(traces[k].name, 22) + marks.get(traces[k].origin, "") for k in rows]
+    axes.set_yticks(rows, labels, color=INK, parse_math=False)
+    axes.tick_params(axis="y", length=0)
+
+
+def diagram(choice: Choice) -> Picture:
+    """The one-line diagram, with each node coloured by its THD."""
+    reading, bench = choice.reading, choice.reading.run.bench
+    if bench is None:
+        raise choice.error("the run has no bench, and so no diagram. Choose another --kind.")
+    drawing, traces = bench_diagram(bench), reading.traces
+    thd_pct = choice.overview(traces).total_thd_pct if len(reading.window_s) else np.full(len(traces), np.nan)
+    levels, (left, top, width, height) = thd_levels(bench, traces, thd_pct), drawing.bounds
+    unit_mm = min(choice.width_mm / width, 1.3 * choice.width_mm / height, 0.3)
+    height_mm, foot_mm = height * unit_mm, 14
+    with picture(choice.width_mm, height_mm + foot_mm) as figure:
+        figure.set_layout_engine("none")
+        foot = foot_mm / (height_mm + foot_mm)
+        axes = figure.add_axes((0, foot, 1, 1 - foot), xlim=(left, left + width), ylim=(top + height, top), aspect=1)
+        axes.set_axis_off()
+        for place in drawing.places:
+            share, value = levels.get(place.name, (math.nan, ""))
+            for shape in place.shapes:
+                _draw(axes, shape, 72 * unit_mm / MM_PER_INCH, share, value, closed=place.closed)
+        scale = ScalarMappable(Normalize(0, thd_scale_pct(bench)), LinearSegmentedColormap.from_list("", RAMP))
+        bar = figure.colorbar(scale, figure.add_axes((0.1, 0.68 * foot, 0.3, 0.14 * foot)), orientation="horizontal")
+        bar.set_label("Voltage THD (%)", labelpad=1)
+        bar.outline.set_visible(False)
+        keys = {
+            "voltage meter": {"marker": "o", "fillstyle": "none"},
+            "current meter": {"marker": "D", "markersize": 4},
+        }
+        handles = [Line2D([], [], color=MEASURED, linestyle="", **key) for key in keys.values()]  # type: ignore[arg-type]
+        figure.legend(handles, keys, loc="lower right", bbox_to_anchor=(0.95, 0.1 * foot))
+    return figure
+
+
+def _draw(axes: Axes, shape: Shape, unit_pt: float, share: float, value: str, *, closed: bool) -> None:
+    points, (fill, ink) = [(point.real, point.imag) for point in shape.points], shade(share)
+    if shape.form == "text":
+        (size, weight), align = _LETTERS[shape.style], {"start": "left", "middle": "center", "end": "right"}
+        colour = {"label": MUTED, "outer-name": INK}.get(shape.style, ink)
+        text = value if shape.style == "value" else shape.text
+        axes.text(
+            *points[0], text, size=size * unit_pt, weight=weight, color=colour, ha=align[shape.anchor], va="center"
+        )
+        return
+    face, edge, width = _PAINTS[shape.style]
+    dashed = shape.style == "validator-ring" or (shape.style == "wire" and not closed)
+    patch = Circle(points[0], shape.radius) if shape.form == "circle" else Polygon(points, closed=shape.form != "line")
+    patch.set(facecolor=face or fill, edgecolor=edge, linewidth=width * unit_pt, linestyle=":" if dashed else "-")
+    axes.add_artist(patch)
