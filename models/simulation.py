@@ -188,6 +188,8 @@ def _read_stages(bench: Bench) -> tuple[Stage, ...]:
         )
         for table in tables:
             _apply(table, stages[-1], bench, ("t_s",))
+    if len({h.order for stage in stages for emf in stage.emfs.values() for h in emf.harmonics}) > _MAX_HARMONICS:
+        raise bench.simulation.error(None, f"the EMFs have over {_MAX_HARMONICS} orders in all. Use fewer.")
     # A schedule that repeats comes back to its first EMFs as gently as it left them.
     return replace(first, ramp_s=max(stage.ramp_s for stage in stages)), *stages[1:]
 

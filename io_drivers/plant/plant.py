@@ -50,6 +50,7 @@ class Plant:
         self._schedule = self._changes()
         self._upcoming = next(self._schedule, None)
         self._by_hand: dict[str, float] = {}
+        self._gated_for: dict[str, float] | None = None
         self._settle()
 
     def advance(self, samples: int) -> tuple[Floats, Floats]:
@@ -109,7 +110,6 @@ class Plant:
     def _start_ramp(self, phasors: Complexes, samples: float) -> None:
         self._gaps = self._now.sources.phasors - phasors
         self._ramp = self._next - 1, samples
-        self._gated_for: dict[str, float] | None = None
 
     def _remaining(self, first: int, samples: int) -> Floats:
         """The share of the way to the stage's EMFs that is still to go."""
@@ -127,8 +127,9 @@ class Plant:
             self._state.values[: len(self._state.before)] = [values.get(v, 0.0) for v in prepared.circuit.variables]
             conducting = dict(zip(last.circuit.valve_names, old.on, strict=True))
             self._state.on[:] = [conducting.get(name, 0.0) for name in prepared.circuit.valve_names]
-        self._now = prepared
-        self._start_ramp(phasors, prepared.stage.ramp_s * self.bench.sample_rate_hz)
+        self._now, self._gated_for = prepared, None
+        if prepared.stage.emfs != last.stage.emfs:  # otherwise a ramp that is under way goes on
+            self._start_ramp(phasors, prepared.stage.ramp_s * self.bench.sample_rate_hz)
 
     def _integrate(self, samples: int) -> Floats:
         """Step the circuit. A change comes just after the sample nearest to its time."""

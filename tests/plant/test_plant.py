@@ -170,9 +170,9 @@ def test_a_schedule_repeats():
     np.testing.assert_allclose(currents, [2.3, 4.6, 0, 2.3, 4.6, 0, 2.3], atol=1e-3)
 
 
-def test_an_emf_moves_over_its_ramp():
-    change = {"t_s": 0.02, "name": "G", "emf_v": 115, "ramp_s": 0.04}
-    peaks = waves(Plant(bench_of(tables_of(generator=[STIFF])), 0, {"change": [change]}), 5 * CYCLE)["v_1"][::CYCLE]
+def test_an_emf_moves_over_its_ramp_whatever_else_changes():
+    changes = [{"t_s": 0.02, "name": "G", "emf_v": 115, "ramp_s": 0.04}, {"t_s": 0.03, "name": "NL", "r_ohm": 50}]
+    peaks = waves(on_the_mains({}, changes=changes), 5 * CYCLE)["v_1"][::CYCLE]
     np.testing.assert_allclose(peaks / np.sqrt(2), [230, 230, 172.5, 115, 115], rtol=1e-5)
 
 
