@@ -10,6 +10,7 @@ from harmoscope.models.errors import DeviceError, EstimationError, HarmoscopeErr
 
 if TYPE_CHECKING:
     from harmoscope import phasor
+    from harmoscope.analyzing import analyze
     from harmoscope.checking import check
     from harmoscope.estimator import Estimator
     from harmoscope.exporting import export
@@ -30,6 +31,7 @@ __all__ = [
     "InputError",
     "ReadOptions",
     "Run",
+    "analyze",
     "check",
     "export",
     "load_bench",
@@ -43,6 +45,7 @@ _HOMES = {
     "Estimator": "estimator",
     "ReadOptions": "io_drivers.recordings",
     "Run": "runs",
+    "analyze": "analyzing",
     "check": "checking",
     "export": "exporting",
     "load_bench": "io_drivers.benches",

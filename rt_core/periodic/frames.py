@@ -16,7 +16,7 @@ from harmoscope.rt_core.fourier import fourier_sums
 
 FREQUENCY_RANGE = (0.75, 1.25)  # of the nominal frequency
 _LONGEST_FILL_SAMPLES, _MOST_FILLED = 3, 0.2  # up to these, the smoother's values stand in for lost ones
-_TOLERATED_POWER = 0.005  # of a band's own: so small a change is left to the smoother
+_TOLERATED_POWER = 0.002  # of a band's own: so small a change is left to the smoother
 _SIGNIFICANCE = 4.5
 
 

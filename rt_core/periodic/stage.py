@@ -19,6 +19,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import uniform_filter1d
 
 from harmoscope.models.arrays import Floats
+from harmoscope.models.errors import warn
 from harmoscope.rt_core.designs import Design, Designs
 from harmoscope.rt_core.periodic.frames import (
     FREQUENCY_RANGE,
@@ -36,7 +37,8 @@ from harmoscope.rt_core.tape import Tape
 _BATCH = 6  # frames that are finished together, once the next batch has been seen
 _HELD_BATCHES = 6
 _TRACKED_BEFORE = 2  # earlier frames that help to give a batch its frequency
-_LEAST_MATCHES = 3
+_LEAST_MATCHES = 4
+_LEAST_CYCLE_SAMPLES = 40  # below this, what folds down from above half the sample rate spoils every order
 _TOP_SHARE, _MAX_ORDER = 0.48, 500  # of the sample rate; what lies above is left to the smoother
 _NOISE_FRAMES, _POOLED_BINS, _NOISE_MARGIN = 16, 7, 2.5
 _BRIDGE_MISFIT, _BRIDGE_SHARE = 2.0, 0.01
@@ -62,12 +64,21 @@ class PeriodicStage:
         self._noise = lru_cache(maxsize=2)(self._noise_spectrum)
         self._batch = self._position = 0
         self.delay_samples = 2 * _BATCH * self._hop + self._reach
+        if self._nominal * _LEAST_CYCLE_SAMPLES > 1:
+            self.delay_samples = 0
+            warn(
+                f"--method periodic needs {_LEAST_CYCLE_SAMPLES} samples a cycle, and there are "
+                f"{1 / self._nominal:.3g}. The estimates are the smoother's."
+            )
 
     def process(
         self, estimates: Floats, measured: Floats, history: Sequence[tuple[int, Design]], *, final: bool
     ) -> tuple[int, Floats, Floats]:
         """The first sample that is now finished, and the estimates and the meters' values from there."""
         hop, start = self._hop, self._smoothed.end
+        if not self.delay_samples:
+            self._position += len(estimates)
+            return self._position - len(estimates), estimates, measured
         self._smoothed.append(estimates)
         self._measured.append(measured)
         self._added.extend(len(estimates))[:] = 0.0

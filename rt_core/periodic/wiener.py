@@ -14,7 +14,7 @@ from harmoscope.models.arrays import Complexes, Floats
 _FLAT_PU2 = 1e2
 _STEPS = 3
 _FIRST_EDGE = 8
-_CLEAR_BAND, _CLEAR_ORDER = 12.0, 16.0  # noise alone reaches neither in a day's run
+_CLEAR_BAND, _CLEAR_ORDER = 12.0, 16.0  # in units of the noise, which all but never reaches them
 
 
 def wiener_inputs(weighted: Complexes, measured: Complexes) -> Complexes:

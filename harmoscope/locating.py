@@ -1,0 +1,46 @@
+"""Finding the harmonic sources in recordings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from harmoscope.io_drivers.benches import BenchLike, load_bench
+from harmoscope.io_drivers.recordings import ReadOptions
+from harmoscope.models.errors import warn
+from harmoscope.models.location import POOR_MISFIT, Location, locate_sources, without_sources
+from harmoscope.observing import observe
+from harmoscope.progress import Progress, no_progress
+
+_MOST_WINDOWS = 6
+
+
+def locate(
+    bench: BenchLike,
+    recording: Any,
+    *,
+    columns: Mapping[str, str] | None = None,
+    options: ReadOptions | None = None,
+    progress: Progress = no_progress,
+) -> Location:
+    """Find the nodes that draw harmonic current, whatever nonlinear loads the bench lists.
+
+    `recording` is what `replay` takes, and any further column that is named as a signal counts too.
+    """
+    bench = load_bench(bench)
+    listed = set(bench.signals) - set(without_sources(bench).signals)
+    observed = observe(
+        bench,
+        recording,
+        ignored=listed,
+        most_windows=_MOST_WINDOWS,
+        columns=columns,
+        options=options,
+        progress=progress,
+    )
+    found = locate_sources(bench, observed)
+    if found.misfit > POOR_MISFIT:
+        warn(
+            f"{bench.origin}: no set of sources explains the meters: {found.misfit:.3g} times the misfit of noise "
+            "remains, so this is only the best guess. Run `harmoscope check` on the recording, and see that the "
+            "bench lists every line and load."
+        )
+    return found
