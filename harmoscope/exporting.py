@@ -16,6 +16,7 @@ from harmoscope.io_drivers.outputs import PathLike, csv_text, json_text, new_fil
 from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import InputError
 from harmoscope.progress import Progress, no_progress
+from harmoscope.rt_core.quality.statistics import Demand
 from harmoscope.runs import Run, Spectra
 
 _SPECTRA_COLUMNS = ("t_start_s", "t_end_s", "signal", "order", "rms", "rms_sigma", "phase_deg", "fundamental_hz")
@@ -30,6 +31,8 @@ class Selection:
     start_s: float
     end_s: float
     progress: Progress
+    interval: str
+    demand: Demand | None
     comtrade_data: Path | None = None
     """Where the .dat half of a COMTRADE pair is written."""
 
@@ -96,10 +99,18 @@ def _write_events(path: Path, chosen: Selection) -> None:
     path.write_text(json_text(events) + "\n", encoding="utf-8")
 
 
+def _write_summary(path: Path, chosen: Selection) -> None:
+    from harmoscope.summarizing import write_summary
+
+    span_s = chosen.start_s, chosen.end_s
+    write_summary(path, chosen.run, chosen.signals, span_s, chosen.interval, chosen.demand, chosen.progress)
+
+
 WRITERS: dict[str, Callable[[Path, Selection], None]] = {
     "waveforms": _write_waveforms,
     "spectra": _write_spectra,
     "sequences": _write_sequences,
+    "summary": _write_summary,
     "events": _write_events,
     "mat": lambda path, chosen: write_mat(path, chosen.waveforms()),
     "comtrade": _write_comtrade,
@@ -112,11 +123,17 @@ def export(
     signals: Sequence[str] | None = None,
     start_s: float | None = None,
     end_s: float | None = None,
+    interval: str = "window",
+    demand_a: float | None = None,
+    short_circuit_ratio: float | None = None,
     force: bool = False,
     progress: Progress = no_progress,
     **files: PathLike | None,
 ) -> None:
-    """Write all or none of `waveforms=`, `spectra=`, `sequences=`, `events=`, `mat=` and `comtrade=`."""
+    """Write all or none of `waveforms=`, `spectra=`, `sequences=`, `summary=`, `events=`, `mat=` and `comtrade=`.
+
+    `interval`, `demand_a` and `short_circuit_ratio` are for the summary, as in `Run.quality`.
+    """
     paths = {kind: Path(path) for kind, path in files.items() if path is not None}
     if not paths or not paths.keys() <= WRITERS.keys():
         raise InputError(f"name a file to write, with one or more of {', '.join(f'--{kind}' for kind in WRITERS)}.")
@@ -133,7 +150,8 @@ def export(
             f"Choose times in order, from {run.start_s:.9g} to {last_s:.9g} s."
         )
     start_s = run.start_s if start_s is None else max(start_s, run.start_s)
-    chosen = Selection(run, signals or run.signals, start_s, last_s if end_s is None else min(end_s, last_s), progress)
+    end_s, demand = last_s if end_s is None else min(end_s, last_s), Demand.given(demand_a, short_circuit_ratio)
+    chosen = Selection(run, signals or run.signals, start_s, end_s, progress, interval, demand)
     with ExitStack() as stack:
         inputs = [run._store.origin]
         scratch = {

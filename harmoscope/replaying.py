@@ -30,6 +30,7 @@ from harmoscope.models.errors import InputError, listing, warn
 from harmoscope.progress import Progress, no_progress
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.probes import PROBE_EVENTS
+from harmoscope.rt_core.quality.dips import VOLTAGE_EVENTS
 from harmoscope.rt_core.settings import MAX_BLOCK_SAMPLES, PARTS, Settings, check_count
 from harmoscope.runs import Run
 
@@ -86,7 +87,8 @@ def replay(
         memory = MemoryStore(header, keep)
         writer = stack.enter_context(RunWriter(scratch, header, keep)) if scratch else memory
         if repeat:
-            writer.append({"events": event_rows([e for e in stored_events(repeat) if e["kind"] not in PROBE_EVENTS])})
+            found_again = (*PROBE_EVENTS, *VOLTAGE_EVENTS)
+            writer.append({"events": event_rows([e for e in stored_events(repeat) if e["kind"] not in found_again])})
         for raw in _blocks(feed, block_samples or _BLOCK_SAMPLES):
             writer.append(table_rows(raw, pipeline.process(raw)))
             progress(feed.done)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,15 +14,18 @@ from harmoscope.io_drivers.run_file.memory import MemoryStore
 from harmoscope.models.arrays import Complexes, Floats, Ints
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import InputError, suggestion
+from harmoscope.progress import Progress, no_progress
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.pipeline import Estimates
 from harmoscope.rt_core.probes import Probes
-from harmoscope.rt_core.spectra import thd_pct
+from harmoscope.rt_core.quality.distortion import thd
+from harmoscope.rt_core.quality.powers import SEQUENCES
+
+if TYPE_CHECKING:
+    from harmoscope.power_quality import Quality
 
 _BLOCK_VALUES = 1 << 19
 _MARGIN_S = 0.06  # longer than any probe's delay
-_TURN = np.exp(2j * np.pi / 3)
-_SEQUENCES = {"zero": [1, 1, 1], "positive": [1, _TURN, _TURN**2], "negative": [1, _TURN**2, _TURN]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +51,13 @@ class Spectra:
 
     @property
     def thd_pct(self) -> Floats:
-        """Orders 2 to 50 over the fundamental, for each window."""
-        return thd_pct(self.rms)
+        """Orders 2 to 50 over the fundamental, for each window; NaN where there is no fundamental."""
+        return thd(self.rms, self.rms_sigma)[0]
+
+    @property
+    def thd_sigma_pct(self) -> Floats:
+        """The standard error of `thd_pct`, in points."""
+        return thd(self.rms, self.rms_sigma)[1]
 
     def __len__(self) -> int:
         return len(self.t_start_s)
@@ -147,13 +155,27 @@ class Run:
         self._column(signal, self._three_phase_signals(), "three-phase signal")
         phases = [self.spectra(f"{signal}_{phase}") for phase in "abc"]
         a, sigma = phases[0], np.mean([phase.rms_sigma for phase in phases], axis=0)
-        phasors = np.tensordot(list(_SEQUENCES.values()), [phase.phasors for phase in phases], 1) / 3
+        phasors = np.tensordot(list(SEQUENCES.values()), [phase.phasors for phase in phases], 1) / 3
         return {
             name: Spectra(
                 f"{signal}_{name}", a.unit, a.t_start_s, a.t_end_s, a.fundamental_hz, abs(z), sigma, np.angle(z, True)
             )
-            for name, z in zip(_SEQUENCES, phasors, strict=True)
+            for name, z in zip(SEQUENCES, phasors, strict=True)
         }
+
+    def quality(
+        self,
+        signals: Sequence[str] | None = None,
+        *,
+        interval: str = "10min",
+        demand_a: float | None = None,
+        short_circuit_ratio: float | None = None,
+        progress: Progress = no_progress,
+    ) -> "Quality":
+        """Power quality, from one pass over the waveforms. The options are those of `harmoscope.analyze`."""
+        from harmoscope.power_quality import Demand, run_quality
+
+        return run_quality(self, signals, interval, Demand.given(demand_a, short_circuit_ratio), progress)
 
     def _three_phase_signals(self) -> list[str]:
         stems = [name[:-2] for name in self.signals if name.endswith("_a")]

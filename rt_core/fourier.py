@@ -6,11 +6,13 @@ the window.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numba import njit
 
 from harmoscope.models.arrays import Complexes, Floats
+from harmoscope.rt_core.simd import LANES, padded, spline_adder
 
 _TAPS = 6
 _GRID_PER_ORDER = 10  # with six taps, images are then below 2e-6
@@ -29,34 +31,46 @@ _SPLINE = np.array(
     ]
 )
 """Each tap's weight as a polynomial in a sample's distance past its grid point."""
+_add_spline = spline_adder(_SPLINE)
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
-def _spread(samples: Floats, first: float, step: float, spline: Floats, grid: Floats) -> None:
-    """Add each row of `samples`, at the grid position first + row * step, to the _TAPS rows of `grid` from there."""
-    points = len(grid) - _TAPS
-    for row in range(len(samples)):
+@njit(nogil=True, cache=True)
+def _spread(samples: Floats, rows: int, first: float, step: float, grid: Floats) -> None:
+    """Add each of the first `rows`, at the grid position first + row * step, to the _TAPS rows of `grid` from there.
+
+    Columns are read LANES at a time, past the end of a row too, so LANES more rows must follow.
+    """
+    points, columns, width = len(grid) - _TAPS, samples.shape[1], grid.shape[1]
+    for row in range(rows):
         position = first + row * step
         whole = math.floor(position)
-        past, sample, at = position - whole, samples[row], whole & (points - 1)
-        for tap in range(_TAPS):
-            weight = 0.0
-            for power in range(_TAPS - 1, -1, -1):
-                weight = weight * past + spline[tap, power]
-            target = grid[at + tap]
-            for column in range(len(sample)):
-                target[column] += weight * sample[column]
+        at = (whole & (points - 1)) * width
+        for vector in range(width // LANES):
+            _add_spline(samples, row * columns + vector * LANES, position - whole, grid, at + vector * LANES, width)
 
 
-def fourier_sums(samples: Floats, first_cycles: float, cycles_per_sample: float, max_order: int) -> Complexes:
+@lru_cache(maxsize=8)
+def _unspread(points: int, max_order: int) -> Complexes:
+    share = np.arange(max_order + 1)[:, None] / points
+    return np.exp(2j * np.pi * share * (_TAPS / 2 - 1)) / np.sinc(share) ** _TAPS
+
+
+def fourier_sums(
+    samples: Floats,
+    first_cycles: float,
+    cycles_per_sample: float,
+    max_order: int,
+    grid_per_order: int = _GRID_PER_ORDER,
+) -> Complexes:
     """The sums over rows n of samples[n] exp(-2 pi j h (first_cycles + n cycles_per_sample)), for h up to max_order."""
-    points = 1 << math.ceil(math.log2(_GRID_PER_ORDER * max(max_order, 4)))
-    grid = np.zeros((points + _TAPS, samples.shape[1]))
-    _spread(np.ascontiguousarray(samples), first_cycles * points, cycles_per_sample * points, _SPLINE, grid)
+    points, columns = 1 << math.ceil(math.log2(grid_per_order * max(max_order, 4))), samples.shape[1]
+    grid, tail = np.zeros((points + _TAPS, padded(columns))), np.zeros((2 * LANES, columns))
+    first, step, body = first_cycles * points, cycles_per_sample * points, max(len(samples) - LANES, 0)
+    tail[: len(samples) - body] = samples[body:]
+    _spread(np.ascontiguousarray(samples, float), body, first, step, grid)
+    _spread(tail, len(samples) - body, first + body * step, step, grid)
     grid[:_TAPS] += grid[points:]
-    share = np.arange(max_order + 1) / points
-    spline = np.sinc(share) ** _TAPS * np.exp(-2j * np.pi * share * (_TAPS / 2 - 1))
-    return np.fft.rfft(grid[:points], axis=0)[: max_order + 1] / spline[:, None]
+    return np.fft.rfft(grid[:points, :columns], axis=0)[: max_order + 1] * _unspread(points, max_order)
 
 
 def highest_order(cycles_per_sample: float, wanted: int) -> int:

@@ -24,6 +24,7 @@ from harmoscope.rt_core.spectra import Spectrum, SpectrumStage
 from harmoscope.rt_core.supervisor import Retuning, Supervisor, Watcher
 from harmoscope.rt_core.tape import Tape
 from harmoscope.rt_core.validation import Validation
+from harmoscope.rt_core.windows import measure_frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,8 @@ class Pipeline:
             part.warm_up()
         self._engine.design.steady.adjoints(np.zeros((2, len(self._fed))), np.zeros(self._engine.design.steady.states))
         fourier_sums(np.zeros((1, 1)), 0.0, 0.0, 1)
+        measure_frequency(np.zeros((8, 1)), 0.25)
+        self._spectra.dips.warm_up()
 
     def process(self, raw: Floats) -> Estimates:
         """Take the next samples x meters as the probes give them, with NaN for what is lost."""
@@ -170,7 +173,7 @@ class Pipeline:
             waveforms,
             measured,
             spectra,
-            events + raised,
+            events + raised + self._spectra.dips.take(final=final),
             changes,
         )
 

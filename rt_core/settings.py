@@ -9,6 +9,8 @@ from harmoscope.models.errors import InputError, suggestion
 METHODS = ("smoother", "filter", "periodic", "classic")
 PARTS = ("raw", "waveforms", "spectra", "events")
 """What a run can keep."""
+INTERVALS = ("window", "3s", "10min")
+"""Over which power quality is aggregated."""
 MAX_LAG_SAMPLES = 2048
 MAX_WINDOW_CYCLES = 600
 MAX_BLOCK_SAMPLES = 1_000_000

@@ -146,3 +146,30 @@ def _rotation(_: Any, blocks: Any, group: Any, work: Any, source_at: Any, target
 
 
 add_rotated: Callable[..., None] = intrinsic(_rotation)
+
+
+def spline_adder(polynomials: Floats) -> Callable[..., None]:
+    """An operation that adds LANES values to a row of a grid for each tap, weighted by that tap's polynomial at x."""
+    table = np.zeros((padded(len(polynomials)), polynomials.shape[1]))
+    table[: len(polynomials)] = polynomials
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        emit = _Emitter(context, builder, signature, arguments)
+        source, source_at, _, grid, grid_at, grid_stride = emit.arguments
+        values, x = emit.load(emit.at(source, source_at)), emit.spread(cgutils.alloca_once_value(builder, arguments[2]))
+        for first in range(0, len(polynomials), LANES):
+            weights, *lower = (ir.Constant(_VECTOR, row.tolist()) for row in table[first : first + LANES].T[::-1])
+            for coefficients in lower:
+                weights = emit.add_product(coefficients, weights, x)
+            for tap in range(first, min(first + LANES, len(polynomials))):
+                lane = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [tap - first] * LANES)
+                row = emit.at(emit.at(grid, grid_at), grid_stride, tap)
+                emit.store(
+                    emit.add_product(emit.load(row), builder.shuffle_vector(weights, weights, lane), values), row
+                )
+
+    @intrinsic
+    def add(_: Any, source: Any, source_at: Any, x: Any, grid: Any, grid_at: Any, grid_step: Any) -> Any:
+        return types.void(source, source_at, x, grid, grid_at, grid_step), generate
+
+    return add

@@ -11,6 +11,7 @@ from harmoscope.models.channels import MAX_ORDER
 from harmoscope.rt_core.designs import Design, Designs
 from harmoscope.rt_core.fourier import fit_orders, highest_order
 from harmoscope.rt_core.orders import solve_inputs, standard_errors
+from harmoscope.rt_core.quality.dips import DipStage
 from harmoscope.rt_core.windows import Window, Windows
 
 _MOST_LOST = 0.5  # a window that lost a larger share of its samples has no values
@@ -56,6 +57,8 @@ class SpectrumStage:
 
     def __init__(self, designs: Designs, reported: int, reference: Sequence[str], start_s: float) -> None:
         bench, signals = designs.bench, designs.signals
+        self.dips = DipStage(bench, signals, designs.sample_rate_hz, start_s)
+        """It reads the same windows, since its cycles must follow the frequency too."""
         self._designs, self._reported, self._start_s = designs, reported, start_s
         self._metered = [signals.index(meter.signal) for meter in bench.meters]
         self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
@@ -80,7 +83,14 @@ class SpectrumStage:
         """`history` gives the designs that made the estimates, each with its first sample."""
         rows = self._windows.tape.extend(len(estimates))
         rows[:, : estimates.shape[1]], rows[:, estimates.shape[1] :] = estimates, measured
-        return [self._spectrum(window, history) for window in self._windows.complete(final=final)]
+        spectra = [self._spectrum(window, history) for window in self._windows.complete(final=final)]
+        if final:
+            self._watch(self._windows.rest(), history[-1][1])
+        return spectra
+
+    def _watch(self, window: Window, design: Design, *, has_gaps: bool = True) -> None:
+        in_use = len(self._designs.signals) + np.array(self._fed)[design.columns] if has_gaps else None
+        self.dips.add(window, None if in_use is None else np.isnan(window.samples[:, in_use]).any(axis=1))
 
     def _spectrum(self, window: Window, history: Sequence[tuple[int, Design]]) -> Spectrum:
         rate_hz, signals = self._designs.sample_rate_hz, len(self._designs.signals)
@@ -94,6 +104,7 @@ class SpectrumStage:
         fitted = fit_orders(meters, window.first_cycles, window.cycles_per_sample, top)
         measured[lost <= _MOST_LOST, : top + 1] = fitted.T[lost <= _MOST_LOST]
         shares = _shares(history, window.first, len(meters))
+        self._watch(window, shares[0][1], has_gaps=bool(lost.any()))
         blind = float(lost[self._fed][shares[-1][1].columns].min())
         if blind <= _MOST_LOST:
             best, errors = self._solve(fitted[:, self._fed], 1 - lost[self._fed], window, shares)

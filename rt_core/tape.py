@@ -8,10 +8,10 @@ from harmoscope.models.arrays import Floats
 class Tape:
     """Holds the samples from `start` up to `end`. A slice is a view, good until the next `extend`."""
 
-    def __init__(self, columns: int) -> None:
-        self.start = self.end = 0
+    def __init__(self, columns: int, start: int = 0) -> None:
+        self.start = self.end = start
         self._rows = np.empty((0, columns))
-        self._origin = 0
+        self._origin = start
 
     def extend(self, count: int) -> Floats:
         """Add `count` rows, and return them to be filled."""

@@ -84,22 +84,19 @@ class Limits:
     """`order_pct` has orders 0 to 50, with NaN for no limit. The total is THD, or TDD where there is a `demand_a`."""
 
     standard: str
+    line_v: float
     order_pct: Floats
     total_pct: float
     total_max_order: int = MAX_ORDER
     demand_a: float | None = None
 
-    def in_pct(self, rms: Floats, rms_sigma: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Each order and its standard error, then the total and its standard error, as the limits count them."""
+    def judge(self, rms: Floats, rms_sigma: Floats) -> Judgement:
+        """Judge one spectrum, or many: the orders lie along the last axis."""
         whole, whole_sigma = fundamental(rms, rms_sigma), rms_sigma[..., 1]
         if self.demand_a:
             whole, whole_sigma = np.full_like(whole, self.demand_a), np.zeros_like(whole)
-        total = in_pct(*harmonic_rms(rms, rms_sigma, self.total_max_order), whole, whole_sigma)
-        return *in_pct(rms, rms_sigma, whole[..., None], whole_sigma[..., None]), *total
-
-    def judge(self, rms: Floats, rms_sigma: Floats) -> Judgement:
-        """Judge one spectrum, or many: the orders lie along the last axis."""
-        orders, sigmas, total, total_sigma = self.in_pct(rms, rms_sigma)
+        total, total_sigma = in_pct(*harmonic_rms(rms, rms_sigma, self.total_max_order), whole, whole_sigma)
+        orders, sigmas = in_pct(rms, rms_sigma, whole[..., None], whole_sigma[..., None])
         by_order = verdicts(orders, sigmas, self.order_pct)
         return Judgement(orders, sigmas, by_order, total, total_sigma, verdicts(total, total_sigma, self.total_pct))
 
@@ -107,10 +104,10 @@ class Limits:
 def voltage_limits(line_v: float) -> dict[str, Limits]:
     """The limits at a bus of this line-to-line voltage, by the keys of `STANDARDS`."""
     each, total = next(row for highest_v, row in _IEEE_VOLTAGE.items() if line_v <= highest_v)
-    limits = {"ieee519": Limits(STANDARDS["ieee519"], np.where(_ORDERS >= 2, each, np.nan), total)}
+    limits = {"ieee519": Limits(STANDARDS["ieee519"], line_v, np.where(_ORDERS >= 2, each, np.nan), total)}
     if line_v <= _EN_HIGHEST_V:
         by_order = np.array([_EN_ORDERS.get(order, np.nan) for order in range(MAX_ORDER + 1)])
-        limits["en50160"] = Limits(STANDARDS["en50160"], by_order, 8.0, 40)
+        limits["en50160"] = Limits(STANDARDS["en50160"], line_v, by_order, 8.0, 40)
     return limits
 
 
@@ -121,7 +118,7 @@ def current_limits(line_v: float, demand_a: float, short_circuit_ratio: float) -
     by_order = np.array(row)[np.searchsorted(_IEEE_BAND_STARTS, _ORDERS, side="right")]
     by_order[:2] = np.nan
     by_order[2:7:2] /= 2
-    return {"ieee519": Limits(STANDARDS["ieee519"], by_order, row[-1], demand_a=demand_a)}
+    return {"ieee519": Limits(STANDARDS["ieee519"], line_v, by_order, row[-1], demand_a=demand_a)}
 
 
 def bench_limits(bench: Bench, signal: str) -> dict[str, Limits]:

@@ -1,0 +1,232 @@
+"""Harmonics and power quality of a recording, with no bench."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from harmoscope.io_drivers.outputs import PathLike, new_file
+from harmoscope.io_drivers.recordings import ReadOptions
+from harmoscope.io_drivers.recordings.feed import Feed, open_feed
+from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import SAMPLES_PER_CYCLE
+from harmoscope.models.errors import InputError, listing, warn
+from harmoscope.power_quality import Quality, facts_of
+from harmoscope.progress import Progress, no_progress
+from harmoscope.rt_core.events import Event, Stretches
+from harmoscope.rt_core.quality.analyzer import Analyzer
+from harmoscope.rt_core.quality.meter import Batch, Meter
+from harmoscope.rt_core.quality.naming import guess_wiring, kinds
+from harmoscope.rt_core.quality.readings import Readings
+from harmoscope.rt_core.quality.statistics import Demand
+from harmoscope.rt_core.quality.survey import MAINS_HZ, Survey, fitted_frequency, survey
+from harmoscope.rt_core.quality.values import states_without_wave
+from harmoscope.rt_core.settings import Settings
+from harmoscope.rt_core.windows import Windows
+
+if TYPE_CHECKING:
+    from harmoscope.io_drivers.run_file.writer import RunWriter
+
+_FASTEST_PER_CYCLE, _DECIMATED_PER_CYCLE = 25_000, 5000
+_LEAST_CYCLES = 1.25  # to measure a frequency
+_TAPE_CELLS = 1 << 15
+
+
+def analyze(
+    recording: Any,
+    *,
+    out: PathLike | None = None,
+    frequency_hz: float | None = None,
+    nominal_v: float | None = None,
+    voltages: Sequence[str] | None = None,
+    currents: Sequence[str] | None = None,
+    demand_a: float | None = None,
+    short_circuit_ratio: float | None = None,
+    interval: str = "10min",
+    rate_hz: float | None = None,
+    options: ReadOptions | None = None,
+    force: bool = False,
+    progress: Progress = no_progress,
+) -> Quality:
+    """Analyse a file, a list of files, a mapping of names to columns, or an array of samples x channels.
+
+    The nominal frequency is found to be 50 or 60 Hz unless it is given. Dips and swells are judged against
+    `nominal_v`, or else a sliding reference. `voltages` and `currents` name the channels where their own names and
+    units do not tell. `interval` ('window', '3s' or '10min') is that of the result's `series`, which is all that
+    grows with the record. `out` names a run file to write.
+    """
+    for flag, value in (("--frequency-hz", frequency_hz), ("--nominal-v", nominal_v)):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{flag} is {value}. Give a number above zero.")
+    demand = Demand.given(demand_a, short_circuit_ratio)
+    voltages, currents = ([names] if isinstance(names, str) else names for names in (voltages, currents))
+    items = recording if isinstance(recording, list | tuple) else [recording]
+    paths = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
+    place, options = listing(paths, 4) or "the array", options or ReadOptions()
+    with ExitStack() as stack:
+        scratch = stack.enter_context(new_file(out, force=force, inputs=paths)) if out else None
+        feed = _open(recording, options if rate_hz is None else replace(options, rate_hz=rate_hz), frequency_hz)
+        units, rate_hz = dict(zip(feed.names, feed.units, strict=True)), feed.sample_rate_hz
+        is_voltage = np.array([kind == "V" for kind in kinds(units, voltages, currents).values()])
+        per_cycle = rate_hz / (frequency_hz or 50.0)
+        usable = SAMPLES_PER_CYCLE[0] <= per_cycle <= _FASTEST_PER_CYCLE
+        found = survey(feed.blocks(), rate_hz, is_voltage, frequency_hz) if usable else None
+        nominal_hz = frequency_hz or (60.0 if found and found.frequency_hz > 55 else 50.0)
+        wiring = guess_wiring(
+            units, found, frequency_hz=nominal_hz, nominal_v=nominal_v, voltages=voltages, currents=currents
+        )
+        settings = Settings(window_cycles=Settings().cycles_at(nominal_hz))
+        writer = stack.enter_context(_new_run(scratch, feed, settings, paths)) if scratch else None
+        rows: list[Readings] = []
+        meter = Meter(wiring, rate_hz, feed.start_s, has_wave=found is not None)
+        analyzer = Analyzer(
+            meter, demand, interval, rows.append, (lambda b: writer.append(_spectra(b))) if writer else None
+        )
+        intake = _Intake(feed, writer, progress)
+        if usable:
+            whole = _measure(intake.blocks(), analyzer, rate_hz, found, settings.cycles_at(nominal_hz))
+        else:
+            for _ in intake.blocks():
+                pass
+            whole = analyzer.finish()
+        facts = facts_of(rate_hz, intake.samples, demand) | {"lost_samples": intake.lost_samples}
+        quality = Quality(analyzer, whole, rows, feed.names, [*intake.events, *meter.events], facts)
+        if not analyzer.windows:
+            _describe_plainly(quality, feed, too_slow=per_cycle < SAMPLES_PER_CYCLE[0])
+        if found is None:
+            _explain_no_wave(quality, place, intake.samples / per_cycle, per_cycle, frequency_hz)
+        if writer:
+            _finish_run(writer, quality, {**facts, "wiring": asdict(wiring), "has_wave": found is not None})
+    return quality
+
+
+def _open(recording: Any, options: ReadOptions, frequency_hz: float | None) -> Feed:
+    """A fast scope's capture is decimated, unless it is too short to hold a cycle anyway."""
+    feed, frequency_hz = open_feed(recording, options=options), frequency_hz or 50.0
+    if feed.sample_rate_hz > _FASTEST_PER_CYCLE * frequency_hz:
+        rows = 0
+        for block in feed.blocks():
+            rows += len(block)
+            if rows > feed.sample_rate_hz / frequency_hz / 2:
+                return open_feed(recording, options=options, bench_rate_hz=_DECIMATED_PER_CYCLE * frequency_hz)
+    return feed
+
+
+class _Intake:
+    """Counts the samples, notes their gaps, and copies them to the run file."""
+
+    def __init__(self, feed: Feed, writer: "RunWriter | None", progress: Progress) -> None:
+        self._feed, self._writer, self._progress = feed, writer, progress
+        self.samples = self.lost_samples = 0
+        self.events: list[Event] = []
+
+    def blocks(self) -> Iterator[Floats]:
+        feed = self._feed
+        gaps = Stretches("gap", ["", *feed.names], feed.sample_rate_hz, feed.start_s, 1)
+        for block in feed.blocks():
+            if math.isnan(np.vdot(block, block)):
+                missing = np.isnan(block)
+                lost = missing.all(axis=1, keepdims=True)
+                self.events += gaps.note(self.samples, np.hstack([lost, missing & ~lost]))
+                self.lost_samples += int(lost.sum())
+            self.samples += len(block)
+            if self._writer:
+                self._writer.append({"raw": block, "waveforms": block})
+            yield block
+            self._progress(feed.done)
+        self.events += gaps.over_by(None)
+
+
+def _measure(
+    blocks: Iterable[Floats], analyzer: Analyzer, rate_hz: float, found: Survey | None, cycles: int
+) -> Readings:
+    wiring = analyzer.meter.wiring
+    frequency = (found.frequency_hz if found else wiring.frequency_hz) / rate_hz
+    windows = Windows(len(wiring.units), found.reference if found else [], frequency, cycles)
+    step = max(_TAPE_CELLS // len(wiring.units), 1)  # so that the tape stays in the processor's cache
+    for block in blocks:
+        for start in range(0, len(block), step):
+            windows.tape.append(block[start : start + step])
+            for window in windows.complete():
+                analyzer.add(window)
+    if not analyzer.windows:
+        if found is None and windows.tape.end * frequency < _LEAST_CYCLES:
+            return analyzer.finish()
+        if found and windows.tape.end * frequency < cycles:
+            windows.hold(fitted_frequency(windows.tape[0 : windows.tape.end][:, found.reference], frequency))
+    for window in windows.complete(final=True):
+        analyzer.add(window)
+    return analyzer.finish(windows.rest())
+
+
+def _describe_plainly(quality: Quality, feed: Feed, *, too_slow: bool) -> None:
+    """With no window there is still each channel's mean and RMS value."""
+    count, total, squares = np.zeros((3, len(feed.names)))
+    for block in feed.blocks():
+        count += (~np.isnan(block)).sum(axis=0)
+        total, squares = total + np.nansum(block, axis=0), squares + np.nansum(block**2, axis=0)
+    count[count == 0] = np.nan
+    rms, dc = np.sqrt(squares / count), total / count
+    states = states_without_wave(rms[None], dc[None], list(feed.units))[0]
+    for k, channel in enumerate(quality.channels):
+        # Part of a cycle may look like DC, or like nothing.
+        certain = too_slow or not rms[k] ** 2 - dc[k] ** 2 > 1e-12 * rms[k] ** 2
+        channel.update(state=str(states[k]) if certain else "too_short", rms=float(rms[k]), dc=float(dc[k]))
+
+
+def _explain_no_wave(quality: Quality, place: str, cycles: float, per_cycle: float, frequency_hz: float | None) -> None:
+    if all(channel["state"] in ("empty", "dead", "dc_only") for channel in quality.channels):
+        return
+    timing = "If its timing is wrong, pass --rate-hz or --time-unit."
+    if per_cycle < SAMPLES_PER_CYCLE[0]:
+        warn(f"{place}: {per_cycle:.3g} samples a cycle are too few for a spectrum, which needs 4. {timing}")
+    elif cycles < _LEAST_CYCLES:
+        warn(f"{place}: {cycles:.2g} cycles are too few to find the frequency, which needs {_LEAST_CYCLES}. {timing}")
+    else:
+        band = f"near {frequency_hz:g} Hz" if frequency_hz else f"between {MAINS_HZ[0]:g} and {MAINS_HZ[1]:g} Hz"
+        warn(f"{place}: no channel has a wave {band}. For another fundamental, pass --frequency-hz. {timing}")
+
+
+def _new_run(path: Any, feed: Feed, settings: Settings, paths: Sequence[str]) -> "RunWriter":
+    from harmoscope.io_drivers.run_file.layout import Acquisition, Header
+    from harmoscope.io_drivers.run_file.writer import RunWriter
+
+    acquisition = Acquisition(
+        sample_rate_hz=feed.sample_rate_hz,
+        start_s=feed.start_s,
+        start_utc=(feed.start_utc or datetime.now(UTC)).isoformat(),
+        source=listing(map(os.path.basename, paths)),
+        noise_factor=feed.noise_factor,
+    )
+    names = feed.names
+    return RunWriter(
+        path,
+        Header(bench=None, settings=settings, acquisition=acquisition, signals=names, units=feed.units, meters=names),
+    )
+
+
+def _spectra(batch: Batch) -> dict[str, np.ndarray]:
+    rms, phase_deg = np.abs(batch.phasors), np.angle(batch.phasors, True)
+    tables = {
+        "t_start_s": batch.readings.t_start_s,
+        "t_end_s": batch.readings.t_end_s,
+        "fundamental_hz": batch.fundamental_hz,
+        "rms": rms,
+        "rms_sigma": batch.rms_sigma,
+        "phase_deg": phase_deg,
+        "measured_rms": rms,
+        "measured_phase_deg": phase_deg,
+    }
+    return {f"spectra/{name}": rows for name, rows in tables.items()}
+
+
+def _finish_run(writer: "RunWriter", quality: Quality, summary: dict[str, Any]) -> None:
+    from harmoscope.io_drivers.run_file.layout import event_rows
+
+    writer.append({"events": event_rows(quality.events)})
+    writer.finish(summary)

@@ -1,0 +1,43 @@
+"""Harmonics and power quality of a recording, with no bench.
+
+It follows the methods of IEC 61000-4-7, -4-15 and -4-30, IEEE 1459, IEEE 519 and EN 50160.
+"""
+
+import argparse
+from typing import Any
+
+from harmoscope.commands import Outcome, add_force, name_list, positive_float
+from harmoscope.commands._quality import add_demand
+from harmoscope.commands._recordings import add_read_options, read_options
+from harmoscope.progress import progress_bar
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="a recording, in one file or several")
+    parser.add_argument("--out", metavar="RUN.h5", help="also write a run file, for export, report, plot and console")
+    add_force(parser)
+    group = parser.add_argument_group("what the recording does not tell")
+    group.add_argument("--frequency-hz", type=positive_float, metavar="HZ", help="the nominal one, if not 50 or 60")
+    group.add_argument(
+        "--nominal-v", type=positive_float, metavar="V", help="of the voltage channels (default: a sliding reference)"
+    )
+    group.add_argument("--voltages", type=name_list, metavar="A,B,C", help="the voltage channels; three are phases")
+    group.add_argument("--currents", type=name_list, metavar="A,B,C", help="the current channels, in the same order")
+    add_demand(parser)
+    add_read_options(parser)
+
+
+def analysis_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags as keyword arguments of `harmoscope.analyze`."""
+    names = ("frequency_hz", "nominal_v", "voltages", "currents", "demand_a", "short_circuit_ratio", "force")
+    return {"options": read_options(args), **{name: getattr(args, name) for name in names}}
+
+
+def execute(args: argparse.Namespace) -> Outcome:
+    from harmoscope.analyzing import analyze
+    from harmoscope.describing_quality import describe_quality
+
+    with progress_bar("Analysing") as progress:
+        document = analyze(args.files, out=args.out, progress=progress, **analysis_options(args)).summary()
+    text = describe_quality(document)
+    return Outcome({"out": args.out, **document}, f"{text}\nWrote {args.out}" if args.out else text)

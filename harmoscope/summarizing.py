@@ -1,0 +1,49 @@
+"""The power quality of a run as a table, with a row for each interval and signal."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from harmoscope.io_drivers.exports.csv import write_header
+from harmoscope.io_drivers.outputs import csv_text
+from harmoscope.power_quality import flat_table, measure_run, run_meter
+from harmoscope.progress import Progress
+from harmoscope.rt_core.quality.analyzer import Analyzer
+from harmoscope.rt_core.quality.readings import Readings
+from harmoscope.rt_core.quality.statistics import Demand
+from harmoscope.runs import Run
+
+_FORMATS = {"U": "%s", "b": "%d", "f": "%.7g"}
+
+
+def write_summary(
+    path: Path,
+    run: Run,
+    signals: Sequence[str],
+    span_s: tuple[float, float],
+    interval: str,
+    demand: Demand | None,
+    progress: Progress,
+) -> None:
+    signals = list(dict.fromkeys(signals))
+    meter = run_meter(run, signals)
+    wiring = meter.wiring
+
+    def table(rows: Readings) -> dict[str, np.ndarray]:
+        return flat_table(rows, wiring, len(signals), demand)
+
+    with path.open("wb") as file:
+        if not "".join([*signals, *wiring.units.values()]).isascii():
+            file.write("".encode("utf-8-sig"))  # Excel needs the mark to read other letters
+        write_header(file, list(table(meter.take(None).readings)))
+        measure_run(run, Analyzer(meter, demand, interval, lambda rows: _write(file, table(rows))), *span_s, progress)
+
+
+def _write(file: BinaryIO, table: Mapping[str, np.ndarray]) -> None:
+    line = ",".join("%.9f" if name.startswith("t_") else _FORMATS[part.dtype.kind] for name, part in table.items())
+    columns = [
+        map(csv_text, part.tolist()) if name in ("signal", "unit") else part.tolist() for name, part in table.items()
+    ]
+    file.write("".join(line % row + "\n" for row in zip(*columns, strict=True)).encode())

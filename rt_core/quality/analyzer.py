@@ -1,0 +1,51 @@
+"""The path of power quality: windows, their aggregates, and the standards' statistics, in flat memory."""
+
+from collections.abc import Callable
+
+from harmoscope.models.arrays import Complexes, Floats
+from harmoscope.models.errors import InputError, suggestion
+from harmoscope.rt_core.quality.meter import Batch, Meter
+from harmoscope.rt_core.quality.readings import Aggregator, Readings
+from harmoscope.rt_core.quality.statistics import Assessment, Demand
+from harmoscope.rt_core.settings import INTERVALS
+from harmoscope.rt_core.windows import Window
+
+
+class Analyzer:
+    """Gives each batch of windows to `on_batch`, and the rows of `interval` to `on_rows` as they are completed."""
+
+    def __init__(
+        self,
+        meter: Meter,
+        demand: Demand | None,
+        interval: str,
+        on_rows: Callable[[Readings], None],
+        on_batch: Callable[[Batch], None] | None = None,
+    ) -> None:
+        if interval not in INTERVALS:
+            raise InputError(f"there is no interval '{interval}'. {suggestion(str(interval), INTERVALS)}")
+        self.meter, self.assessment = meter, Assessment(meter.wiring, demand)
+        self._interval, self._on_rows, self._on_batch = interval, on_rows, on_batch
+        self._short, self._long, self._whole = Aggregator("short"), Aggregator("long"), Aggregator(None)
+        self.windows = 0
+
+    def add(self, window: Window, known: tuple[Complexes, Floats] | None = None) -> None:
+        if self.meter.ready(window):
+            self._pass_on(self.meter.take(window), final=False)
+        self.meter.add(window, known)
+        self.windows += 1
+
+    def finish(self, rest: Window | None = None) -> Readings:
+        """One row for the whole record, or none if it had no window."""
+        self.meter.finish(rest)
+        return self._pass_on(self.meter.take(None), final=True)
+
+    def _pass_on(self, batch: Batch, *, final: bool) -> Readings:
+        short = self._short.add(batch.readings, final=final)
+        long = self._long.add(short, final=final)
+        self.assessment.add(batch.readings, short, long, final=final)
+        if len(rows := (batch.readings, short, long)[INTERVALS.index(self._interval)]):
+            self._on_rows(rows)
+        if self._on_batch:
+            self._on_batch(batch)
+        return self._whole.add(long, final=final)

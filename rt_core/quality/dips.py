@@ -1,0 +1,175 @@
+"""Dips, swells and interruptions, following the method of IEC 61000-4-30."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from harmoscope.models.arrays import Bools, Floats
+from harmoscope.models.bench import Bench
+from harmoscope.rt_core.events import Event
+from harmoscope.rt_core.quality.squares import CycleRms, Cycles
+from harmoscope.rt_core.quality.wiring import Wiring
+from harmoscope.rt_core.windows import Window
+
+VOLTAGE_EVENTS = ("dip", "swell", "interruption")
+_DIP, _SWELL, _INTERRUPTION, _HYSTERESIS = 0.9, 1.1, 0.05, 0.02
+_SLIDING_S = 60.0
+_FLANK_CYCLES = 3  # a dip that outlasts an interruption by no more is only the way into it and out of it
+_SETTLING_CYCLES = 2  # of an estimate, after the start and after a gap
+
+
+class _Excursions:
+    """Stretches in which a column is below a threshold. One starts only from above it, so never at start-up."""
+
+    def __init__(self, columns: int, threshold: float) -> None:
+        self._threshold = threshold
+        self.armed = np.zeros(columns, bool)
+        self.open: dict[int, tuple[float, float]] = {}  # by column: the start, and the lowest value so far
+
+    def note(self, times_s: Sequence[float], values: Floats) -> Iterator[tuple[int, float, float, float]]:
+        """Yield the column, start, end and lowest value of each stretch that ends."""
+        above, below = (values >= self._threshold).any(axis=0), (values < self._threshold).any(axis=0)
+        for column in sorted({*np.flatnonzero(below & (self.armed | above)).tolist(), *self.open}):
+            for t_s, value in zip(times_s, values[:, column].tolist(), strict=True):
+                if column in self.open:
+                    start_s, lowest = self.open[column]
+                    if value >= self._threshold + _HYSTERESIS:
+                        del self.open[column]
+                        yield column, start_s, t_s, lowest
+                    elif value < lowest:
+                        self.open[column] = start_s, value
+                elif value >= self._threshold:
+                    self.armed[column] = True
+                elif value < self._threshold and self.armed[column]:
+                    self.open[column] = t_s, value
+        self.armed |= above
+
+
+class Dips:
+    """Watches a wiring's voltages, against their nominal values or else against a sliding reference.
+
+    Each phase has its own dips and swells, and is interrupted only while all three are. An event is given when it is
+    over, and its value is its extreme RMS voltage.
+    """
+
+    def __init__(self, wiring: Wiring, rate_hz: float, start_s: float) -> None:
+        self._names, self._rate_hz, self._start_s = list(wiring.voltages), rate_hz, start_s
+        index, count = {name: k for k, name in enumerate(self._names)}, len(self._names)
+        phases = [[index[phase] for phase in wiring.supply_of(name)] for name in self._names]
+        self._phases = np.array([(group * 3)[:3] for group in phases], int).reshape(count, 3)
+        self._references = np.array([nominal or math.nan for nominal in wiring.voltages.values()])
+        self._sliding = np.isnan(self._references)
+        self._slides = bool(self._sliding.any())
+        thresholds = {"interruption": _INTERRUPTION, "dip": _DIP, "swell": -_SWELL}
+        self._kinds = {kind: _Excursions(count, threshold) for kind, threshold in thresholds.items()}
+        self._interruptions: dict[int, tuple[float, float]] = {}  # the last of each column
+        self._calm, self._end_s, self._cycle_s = False, start_s, 0.0
+        self.disturbed, self.interrupted = np.zeros((2, count), bool)
+        """Whether an event touched each voltage in the last cycles that were added."""
+
+    def start_at(self, levels: Floats) -> None:
+        """Give a first value to each sliding reference that has none yet."""
+        self._references = np.where(np.isnan(self._references), levels, self._references)
+
+    def add(self, cycles: Cycles) -> list[Event]:
+        if not cycles.rms.size:
+            return []
+        hop_s = cycles.hop / self._rate_hz
+        first_s, shares = self._start_s + cycles.middle / self._rate_hz, cycles.rms / self._references
+        self._end_s, self._cycle_s = first_s + len(shares) * hop_s, 2 * hop_s
+        if self._calm and shares.min() >= _DIP and shares.max() <= _SWELL:
+            if self._slides:
+                self._slide(cycles.rms.sum(axis=0) / len(shares), len(shares) * hop_s, self._sliding)
+            return []
+        times_s = [first_s + k * hop_s for k in range(len(shares))]
+        values = {"interruption": shares[:, self._phases].max(axis=2), "dip": shares, "swell": -shares}
+        self.disturbed, self.interrupted = np.zeros((2, len(self._names)), bool)
+        events = []
+        for kind, excursions in self._kinds.items():
+            ended = list(excursions.note(times_s, values[kind]))
+            touched = [*excursions.open, *(column for column, *_ in ended)]
+            self.disturbed[touched] = True
+            self.interrupted[touched] |= kind == "interruption"
+            events += [event for stretch in ended for event in self._event(kind, *stretch)]
+        if self._slides:
+            levels = cycles.rms.mean(axis=0)
+            events += self._accept_new_levels(levels)
+            self._slide(levels, len(shares) * hop_s, self._sliding & ~self.disturbed & ~np.isnan(levels))
+        self._calm = not self.disturbed.any() and all(kind.armed.all() for kind in self._kinds.values())
+        return events
+
+    def finish(self) -> list[Event]:
+        """The events that are still under way end with the samples."""
+        return [
+            event
+            for kind, found in self._kinds.items()
+            for column in list(found.open)
+            for event in self._end(kind, column)
+        ]
+
+    def _slide(self, levels: Floats, seconds: float, moving: Bools) -> None:
+        np.add(
+            self._references, (levels - self._references) * min(seconds / _SLIDING_S, 1), self._references, where=moving
+        )
+
+    def _accept_new_levels(self, levels: Floats) -> list[Event]:
+        """A sliding reference stands still during an event. After a minute, the level is the new normal."""
+        events = []
+        for kind in ("dip", "swell"):
+            for column, (start_s, _) in list(self._kinds[kind].open.items()):
+                since_s = max(start_s, self._interruptions.get(column, (start_s, start_s))[1])
+                supplied = not self.interrupted[column] and levels[column] > _INTERRUPTION * self._references[column]
+                if self._sliding[column] and supplied and self._end_s - since_s > _SLIDING_S:
+                    events += self._end(kind, column)
+                    self._references[column] = levels[column]
+        return events
+
+    def _end(self, kind: str, column: int) -> list[Event]:
+        start_s, lowest = self._kinds[kind].open.pop(column)
+        return self._event(kind, column, start_s, self._end_s, lowest)
+
+    def _event(self, kind: str, column: int, start_s: float, end_s: float, lowest: float) -> list[Event]:
+        if kind == "interruption":
+            self._interruptions[column] = start_s, end_s
+        elif kind == "dip" and column in self._interruptions:
+            cut_s, back_s = self._interruptions[column]
+            if start_s <= cut_s <= end_s and (cut_s - start_s) + (end_s - back_s) <= _FLANK_CYCLES * self._cycle_s:
+                return []
+        value = abs(lowest) * float(self._references[column])
+        return [Event(t_s=start_s, kind=kind, subject=self._names[column], end_s=end_s, value=value)]
+
+
+class DipStage:
+    """The pipeline's watch on each node's phase voltages. A window's first columns are the estimates of `signals`."""
+
+    def __init__(self, bench: Bench, signals: Sequence[str], rate_hz: float, start_s: float) -> None:
+        wiring = Wiring.of_bench(bench)
+        between = {phase for triple in wiring.triples if triple.between for phase in triple.phases}
+        watched = [name for name in signals if name in wiring.voltages and name not in between]
+        self._rms = CycleRms([signals.index(name) for name in watched])
+        self._dips = Dips(wiring.only(watched), rate_hz, start_s)
+        self._settling = round(_SETTLING_CYCLES * rate_hz / bench.frequency_hz)
+        self._trusted_from = self._settling
+        self._events: list[Event] = []
+
+    @staticmethod
+    def warm_up() -> None:
+        CycleRms([0]).add(Window(0.0, 1.0, 0.25, 0, np.zeros((1, 1))))
+
+    def add(self, window: Window, blind: Bools | None) -> None:
+        """`blind` marks the samples that lack a meter in use, where the estimates may stray; None if none does."""
+        doubtful = None
+        if blind is not None or window.first < self._trusted_from:
+            doubtful = np.arange(len(window.samples)) < self._trusted_from - window.first
+        if blind is not None and doubtful is not None:
+            for start, stop in np.flatnonzero(np.diff(blind, prepend=False, append=False)).reshape(-1, 2).tolist():
+                settled = stop + min(4 * (stop - start - 1), self._settling)  # a brief gap upsets the estimate briefly
+                doubtful[start:settled] = True
+                self._trusted_from = max(self._trusted_from, window.first + settled)
+        self._events += self._dips.add(self._rms.add(window, doubtful))
+
+    def take(self, *, final: bool) -> list[Event]:
+        """The events that have ended since the last call."""
+        events, self._events = self._events, []
+        return events + self._dips.finish() if final else events

@@ -1,0 +1,121 @@
+"""A flickermeter, following the method of IEC 61000-4-15."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+
+from harmoscope.models.arrays import Floats
+from harmoscope.rt_core.quality.squares import MeanSquares
+
+LEAST_SAMPLES_PER_CYCLE = 7.5
+_FILTER_HZ = 3000.0  # the squared voltage is averaged down to this rate, or a little more
+_CLASSIFIER_HZ = 100.0
+_LEVEL_S, _MEMORY_S, _SETTLING_S = 27.3, 0.3, 5.0
+_LEAST_S = 10.0
+# K, then lambda and omega 1 to 4 in hertz, then the change in per cent at 8.8 Hz that is just perceptible.
+_LAMPS = {
+    230: (1.74802, 4.05981, 9.15494, 2.27979, 1.22535, 21.9, 0.250),
+    120: (1.6357, 4.167375, 9.077169, 2.939902, 1.394468, 17.31512, 0.321),
+}
+_PST_TERMS = {0.0314: (0.1,), 0.0525: (0.7, 1, 1.5), 0.0657: (2.2, 3, 4), 0.28: (6, 8, 10, 13, 17), 0.08: (30, 50, 80)}
+_SECTIONS = 6
+
+
+def lamp_for(phase_v: float, frequency_hz: float) -> int:
+    """The lamp of a low-voltage level. Any other level, such as a probe's, takes the usual one at its frequency."""
+    return (120 if phase_v < 170 else 230) if 85 <= phase_v <= 300 else (120 if frequency_hz > 55 else 230)
+
+
+@lru_cache(maxsize=8)
+def _weighting(lamp: int, cutoff_hz: float, rate_hz: float) -> Floats:
+    """The high-pass, Butterworth and lamp-eye filters as sections b0 b1 b2 a1 a2, scaled to the threshold."""
+    gain, *corners_hz, threshold_pct = _LAMPS[lamp]
+    damping, w1, w2, w3, w4 = (2 * np.pi * corner for corner in corners_hz)
+    wc, wh = 2 * np.pi * cutoff_hz, 2 * np.pi * 0.05
+    analog = [  # powers of s from the second, and the frequency at which the digital section is exact
+        ((0, 1, 0), (0, 1, wh), w1),
+        *(((0, 0, wc**2), (1, 2 * wc * math.sin((2 * k + 1) * np.pi / 12), wc**2), wc) for k in range(3)),
+        ((0, gain * w1, 0), (1, 2 * damping, w1**2), w1),
+        ((0, 1 / w2, 1), (1 / (w3 * w4), 1 / w3 + 1 / w4, 1), w1),
+    ]
+    sections, response, delays = np.zeros((_SECTIONS, 5)), 1.0, np.exp(-2j * np.pi * 8.8 / rate_hz * np.arange(3))
+    for section, (above, below, exact) in zip(sections, analog, strict=True):
+        k = exact / math.tan(exact / rate_hz / 2)
+        bilinear = [[k * k, -2 * k * k, k * k], [k, 0, -k], [1, 2, 1]] if below[0] else [[0] * 3, [k, -k, 0], [1, 1, 0]]
+        b, a = np.array([above, below]) @ bilinear
+        section[:] = np.r_[b, a[1:]] / a[0]
+        response *= abs(b @ delays / (a @ delays))
+    ripple = 1 / math.hypot(1, 2 * np.pi * 2 * 8.8 * _MEMORY_S)
+    sections[-1, :3] /= threshold_pct / 100 * response * math.sqrt((1 + ripple) / 2)
+    return sections
+
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def _sense(squares: Floats, sections: Floats, states: Floats, step_s: float) -> None:
+    """Turn steps x columns of squared voltage into Pinst, or NaN while the filters settle.
+
+    A column's state is two values for each section, then the slow level, Pinst, and the seconds left to settle.
+    """
+    for step in range(len(squares)):
+        for column in range(squares.shape[1]):
+            square, level = squares[step, column], states[column, 2 * _SECTIONS]
+            if not (square >= 0 and level > 0):
+                square, states[column, 2 * _SECTIONS + 2] = level, _SETTLING_S
+            value = square / level - 1 if level > 0 else 0.0
+            states[column, 2 * _SECTIONS] = level + (square - level) * (step_s / _LEVEL_S)
+            for k in range(_SECTIONS):
+                out = sections[column, k, 0] * value + states[column, 2 * k]
+                states[column, 2 * k] = (
+                    sections[column, k, 1] * value - sections[column, k, 3] * out + states[column, 2 * k + 1]
+                )
+                states[column, 2 * k + 1] = sections[column, k, 2] * value - sections[column, k, 4] * out
+                value = out
+            states[column, 2 * _SECTIONS + 1] += (value * value - states[column, 2 * _SECTIONS + 1]) * (
+                step_s / _MEMORY_S
+            )
+            states[column, 2 * _SECTIONS + 2] -= step_s
+            squares[step, column] = (
+                states[column, 2 * _SECTIONS + 1] if states[column, 2 * _SECTIONS + 2] < 0 else math.nan
+            )
+
+
+class Flickermeter:
+    """The instantaneous sensation Pinst of some columns, and its severity Pst. A column rests until it is started."""
+
+    def __init__(self, columns: Sequence[int], rate_hz: float, frequency_hz: float) -> None:
+        self._frequency_hz, self._span = frequency_hz, max(rate_hz // _FILTER_HZ, 1.0)
+        self._rate_hz, self._squares = rate_hz / self._span, MeanSquares(columns)
+        self._sections, self._states = (
+            np.zeros((len(columns), _SECTIONS, 5)),
+            np.zeros((len(columns), 2 * _SECTIONS + 3)),
+        )
+        self._states[:, -1] = _SETTLING_S
+        self._stride, self._steps = max(int(self._rate_hz / _CLASSIFIER_HZ), 1), 0
+        self._kept = [np.empty((0, len(columns)), np.float32)]
+
+    def start(self, index: int, level_v: float, lamp: int) -> None:
+        self._sections[index] = _weighting(lamp, 42.0 if self._frequency_hz > 55 else 35.0, self._rate_hz)
+        self._states[index, 2 * _SECTIONS] = level_v**2
+
+    def add(self, samples: Floats) -> Floats:
+        """Take the next samples, and give each column's highest Pinst in them."""
+        sensation = self._squares.add(samples, self._span)
+        _sense(sensation, self._sections, self._states, 1 / self._rate_hz)
+        self._kept.append(sensation[-self._steps % self._stride :: self._stride].astype(np.float32))
+        self._steps += len(sensation)
+        return np.fmax.reduce(np.ascontiguousarray(sensation.T), axis=1, initial=np.nan)
+
+    def severity(self, least_s: float = _LEAST_S) -> Floats:
+        """Each column's Pst since the last call; NaN for one that was observed for less than `least_s`."""
+        kept, self._kept = np.concatenate(self._kept), [self._kept[0]]
+        weights = np.array([weight / len(shares) for weight, shares in _PST_TERMS.items() for _ in shares])
+        below = 1 - np.concatenate(list(_PST_TERMS.values())) / 100
+        pst = np.full(kept.shape[1], np.nan)
+        for index, column in enumerate(kept.T):
+            levels = np.sort(column[~np.isnan(column)])
+            if len(levels) * self._stride >= least_s * self._rate_hz:
+                pst[index] = math.sqrt(weights @ levels[np.round(below * (len(levels) - 1)).astype(int)])
+        return pst
