@@ -107,7 +107,7 @@ class _Placer:
         assert rows is not None
         if widths.max() < 0.5:
             self.offset += float(np.median(late[-9:])) if abs(late[-1]) > widths.max() / 2 else 0.0
-        elif np.ptp(late) > 0.9 * widths.max():
+        elif np.ptp(late) > max(0.9 * widths.max(), widths.max() - 1.1):  # the rows span a whole last digit
             self.offset += float(late.max() + late.min()) / 2
         self.next_row = int(rows[-1]) + 1
         return rows

@@ -74,19 +74,21 @@ def tidy_unit(unit: str) -> str:
 
 
 def split_heading(heading: str) -> tuple[str, str]:
-    """The name and the unit in 'v (kV)', 'v [kV]', 'v / kV' or 'v_kV'. Without a known unit, all is name."""
+    """The name and the unit in 'v (kV)', 'v [kV]', 'v / kV' or 'v_kV'. Only a time may have an unknown unit."""
     if len(heading) > 200:
         return heading, ""
     bracketed = _BRACKETED.fullmatch(heading)
     if bracketed and is_unit(bracketed[2]) and not re.fullmatch(r"[vV]\([aAsS]\)|[iI]\([vVsS]\)", heading):
         return bracketed[1], bracketed[2]  # but SPICE's V(a) is a node's voltage
+    if bracketed and len(bracketed[1]) > 1 and is_time_name(bracketed[1]):
+        return bracketed[1], bracketed[2]
     suffixed = _SUFFIXED.fullmatch(heading)
     if suffixed:
         name, unit = suffixed.groups()
         # A bare a is a phase or a scope's channel, and a bare s may be a phase too.
         if _ELECTRIC.fullmatch(_folded(unit)) and (len(unit) > 1 or unit == "V" or "/" in heading[-3:]):
             return name, unit
-        if seconds_per(unit) and _TIME_NAME.fullmatch(name.casefold()):
+        if seconds_per(unit) and (is_time_name(name) or name == "in"):
             return name, unit
     return heading, ""
 

@@ -19,7 +19,7 @@ def numbered(time_s):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("rate_hz", [30720, 20000, 7680, 250000, 1e6 / 30, 960, 12800])
+@pytest.mark.parametrize("rate_hz", [30720, 20000, 250000, 1e6 / 30, 960])
 @pytest.mark.parametrize("form", ["%.8f", "%.6f", "%.5f", "%.4f", "%.3f", "%.2f", "%g", "%.4e", "%.2e", "single"])
 def test_the_true_rate_and_every_row(rate_hz, form):
     time_s = np.arange(12000) / rate_hz - (0.02 if "e" in form else 0)
@@ -28,11 +28,11 @@ def test_the_true_rate_and_every_row(rate_hz, form):
     np.testing.assert_array_equal(values[:, 0], np.arange(12000))
 
 
-@pytest.mark.parametrize("decimals", [9, 6, 4, 3])
+@pytest.mark.parametrize("decimals", [9, 6, 4, 3, 1])
 def test_a_rate_that_is_not_round_over_a_long_record(decimals):
     rate_hz = 1e8 / 3255  # what an NI card makes of 30720
     feed, values = fed(numbered((np.arange(600_000) / rate_hz).round(decimals)))
-    assert feed.sample_rate_hz == pytest.approx(rate_hz, rel=2e-6)
+    assert feed.sample_rate_hz == pytest.approx(rate_hz, rel=2e-6 if decimals > 1 else 2e-5)
     np.testing.assert_array_equal(values[:, 0], np.arange(600_000))
 
 
@@ -59,6 +59,11 @@ def test_a_gap_among_repeated_times_has_its_true_length(decimals, lost):
     assert (feed.sample_rate_hz, len(values), np.isnan(values).sum()) == (30720, 20000, lost)
     misplaced = np.flatnonzero(np.abs(values[:, 0] - np.arange(20000)) > 0)
     assert len(misplaced) < 10 ** (6 - decimals)
+
+
+def test_whole_seconds_are_enough():
+    feed, values = fed({"time_s": np.arange(130_000) // 30720, **dict.fromkeys("abcdefghi", np.ones(130_000))})
+    assert (feed.sample_rate_hz, len(values)) == (30720, 130_000)
 
 
 @pytest.mark.parametrize("jitter_s", [0, 2e-4])

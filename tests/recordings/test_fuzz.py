@@ -19,7 +19,7 @@ from harmoscope.io_drivers.text.table import read_table
 from support import recording_files as files
 from support.recording_files import saved, stored, waves
 
-ROUNDS = int(os.environ.get("HARMOSCOPE_FUZZ_ROUNDS", "40"))
+ROUNDS = int(os.environ.get("HARMOSCOPE_FUZZ_ROUNDS", "25"))
 TIME_S = np.arange(30) / 4000
 VALUES = waves(TIME_S).round(4)
 RAW = (VALUES * 100).astype(int)

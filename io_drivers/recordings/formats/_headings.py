@@ -129,7 +129,7 @@ def _names_row(rows: list[list[str]], keyed: dict[str, list[str]], used: list[in
 def _is_wordy(row: list[str], used: list[int], share: float) -> bool:
     """Whether a row holds names, which may be small whole numbers, and not values."""
     cells = [row[column] for column in used if row[column]]
-    names = [kind_of(cell) in (Kind.TEXT, Kind.MISSING) or (cell.isdecimal() and len(cell) < 3) for cell in cells]
+    names = [kind_of(cell) in (Kind.TEXT, Kind.MISSING) or (cell.isdecimal() and len(cell) < 5) for cell in cells]
     return all(names) or (share > 0 and sum(names) > max(share * len(cells), 1))
 
 

@@ -77,15 +77,32 @@ def find_layout(path: str, lines: list[str], decimal: str | None) -> Layout:
         if Kind.NUMBER in kinds
         else None
     )
-    if start is None:
+    body = [split_cells(line, separator) for line in lines[start:][: max(20, 20_000 // max(len(kinds), 1))]]
+    if start is None or not _is_table(body, kinds, columns, headed=start > 0 or bool(beside)):
         raise InputError(
             f"{path}: no rows of numbers were found. A recording in text has a row for each sample and a column for "
             "each channel, separated by commas, semicolons, tabs or spaces."
         )
-    header = [split_cells(line, separator) for line in lines[:start]]
-    body = [split_cells(line, separator) for line in lines[start : start + max(20, 20_000 // len(kinds))]]
+    header = [split_cells(line, separator) for line in _unwrapped(lines[:start])]
     numbers = [row[at] for row in body[:40] + rows for at in columns if at < len(row) and kinds[at] is Kind.NUMBER]
     return Layout(separator, decimal or _decimal(path, numbers, separator), kinds, header, body, beside)
+
+
+def _is_table(body: list[list[str]], kinds: list[Kind], columns: list[int], headed: bool) -> bool:
+    """Prose, settings and programs have some lines with numbers too."""
+    rows = [row for row in body[:200] if any(row) and not row[0].startswith("#")]
+    numeric = sum(len(row) > columns[0] and kind_of(row[columns[0]]) is not Kind.TEXT for row in rows)
+    assigns = any(row[1:2] == ["="] for row in rows)
+    return numeric >= len(rows) / 2 and not assigns and (headed or kinds.count(Kind.TEXT) <= len(columns))
+
+
+def _unwrapped(lines: list[str]) -> list[str]:
+    """A spreadsheet saves a heading of two lines as such, in quotes. Join them, and leave an empty line for each."""
+    lines = list(lines)
+    for at in range(len(lines) - 1):
+        if lines[at].count('"') % 2 and '"' in lines[at + 1] and len(lines[at]) < 2**16:
+            lines[at], lines[at + 1] = "", f"{lines[at]} {lines[at + 1]}"
+    return lines
 
 
 def _sample(lines: list[str]) -> list[str]:

@@ -90,6 +90,8 @@ class _Table:
                 f"header names {named[-1] + 1}. If commas are both separator and decimal mark, the numbers cannot be "
                 "told apart: export again with decimal points or semicolons. If not, name every column."
             )
+        if named and self.numeric[-1] > named[-1] and not layout.settings_columns:
+            warn(f"{file.path}: the rows have more cells than the header has names. Check that the names line up.")
 
     def texts(self, column: int) -> list[str]:
         return [row[column] for row in self.layout.body if column < len(row) and row[column]]
