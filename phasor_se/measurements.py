@@ -1,7 +1,10 @@
 """Tables of readings, as read from a file and before they meet a network."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -105,8 +108,9 @@ def read_measurements(path: PathLike) -> Measurements:
 
 def from_records(records: Iterable[Mapping[str, Any]], source: str = "the measurements") -> Measurements:
     """Readings from dictionaries with a file's column names. Messages count them from 1."""
+    key = cache(column_key)
     rows = [
-        Row(source, number, {column_key(str(name)): _cell(value) for name, value in record.items()}, ".")
+        Row(source, number, {key(str(name)): _cell(value) for name, value in record.items()}, ".")
         for number, record in enumerate(records, 1)
     ]
     return _from_rows(source, rows)
@@ -130,13 +134,23 @@ def _from_rows(source: str, rows: Sequence[Row]) -> Measurements:
         phases=[row.text("phase").casefold() for row in rows],
         snapshots=[_own_text(row.text(snapshot)) for row in rows],
         branches=[_label(row.text("branch")) for row in rows],
-        values=np.array([row.number("value") for row in rows]),
-        sigmas=np.array([row.number("sigma") for row in rows]),
+        values=_numbers(rows, "value"),
+        sigmas=_numbers(rows, "sigma"),
         lines=np.array([row.line for row in rows], int),
     )
     _check_rows(measurements)
     check_numbers(measurements, measurements.values, measurements.sigmas)
     return measurements
+
+
+def _numbers(rows: Sequence[Row], column: str) -> Floats:
+    cells = [row.text(column) for row in rows]
+    # Plain numbers, the usual case, need none of the care that takes most of the time on a large table.
+    if rows and rows[0].decimal == "." and re.fullmatch(r"[-+.eE0-9]*", "".join(cells)):
+        with suppress(ValueError):
+            if np.isfinite(numbers := np.array(list(map(float, cells)))).all():
+                return numbers
+    return np.array([row.number(column) for row in rows])
 
 
 def _own_text(cell: str) -> str:

@@ -11,9 +11,11 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from harmoscope.models.arrays import Bools, Floats, Ints
+from harmoscope.models.errors import InputError
 from harmoscope.phasor_se import sparse_kernels as kernels
 
 _ROUNDING = 1e-14
+_MOST_BLOCKS = 30_000_000  # about 3 GB; 9,241 buses need 120,000
 
 
 def _unsigned(array: Ints) -> Ints:
@@ -105,6 +107,11 @@ def _fill(graph: sparse.csr_array) -> tuple[Ints, Ints]:
     parent, counts = np.full(size, -1, np.int64), np.zeros(size, np.int64)
     kernels.fill(*adjacency, parent, np.full(size, -1, np.int64), counts, np.empty(0, np.uint32))
     start = np.concatenate([[0], np.cumsum(counts)])
+    if start[-1] > _MOST_BLOCKS:
+        raise InputError(
+            f"the problem is too large or too densely meshed: its factors need {start[-1]:,} blocks, and the limit "
+            f"is {_MOST_BLOCKS:,}. Check the branches, or work on a part of the network."
+        )
     rows = np.empty(start[-1], np.uint32)
     kernels.fill(*adjacency, parent, np.full(size, -1, np.int64), start[:-1].copy(), rows)
     return _unsigned(start), rows

@@ -1,5 +1,6 @@
 """Results as plain columns, and those as CSV."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, TextIO
 
@@ -20,4 +21,5 @@ def write_columns(file: TextIO, columns: Columns, *, header: bool = True) -> Non
 def _cells(column: Sequence[Any] | np.ndarray) -> list[str]:
     if isinstance(column, np.ndarray) and column.dtype.kind == "f":
         return ["" if value != value else f"{value + 0.0:.12g}" for value in column.tolist()]
-    return [csv_text(str(value)) for value in column]
+    texts = list(map(str, column.tolist() if isinstance(column, np.ndarray) else column))
+    return texts if re.fullmatch(r"\w*", "".join(texts)) else list(map(csv_text, texts))

@@ -183,11 +183,11 @@ class GridEstimator:
                 f"voltages at buses {listing(meters.network.buses[weak])}. Add meters there, or use --partial."
             )
         culprits = listing(meters.ids(likely_culprits(problem))) or "none stands out"
-        other = "Try --method wls, which" if self.method == "decoupled" else "--method lav"
+        other = " The decoupled method also fails where r/x is high: try wls." if self.method == "decoupled" else ""
         return EstimationError(
             f"{meters.table.source}: the estimate does not converge in {solution.iterations} iterations. The readings "
             f"most likely at fault: {culprits}. Check their values, signs and units (pu and degrees), and the "
-            f"branches near them. {other} copes with more."
+            f"branches near them.{other}"
         )
 
 

@@ -10,7 +10,7 @@ from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.io_drivers.text.encoding import read_text
 from harmoscope.models.arrays import Bools, Floats, Ints
 from harmoscope.models.errors import InputError
-from harmoscope.phasor_se.transmission.matpower_syntax import Statement, statements
+from harmoscope.phasor_se.transmission.matpower_syntax import CONTROL, Statement, statements
 from harmoscope.phasor_se.transmission.network import ISOLATED, PQ, Network
 
 _LIMIT_BYTES = 64 * 2**20
@@ -24,7 +24,7 @@ _COLUMNS_READ = {
 }
 _BRANCH_COLUMNS = {"r": 2, "x": 3, "b": 4, "ratio": 8}
 _HARMLESS = re.compile(r"(define_constants|clc|end|endfunction|(disp|fprintf|warning)\s*\([^()]*\))")
-_RUNS_TEXT = re.compile(r"\b(eval\w*|assignin|load|run)\b")
+_RUNS_TEXT = re.compile(r"(?<![\w'.])(f?eval\w*|assignin|load|run)\s*\(")
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def _matrices(path: str, text: str) -> dict[str, Matrix]:
     for statement in statements(path, text):
         target, words = statement.target, statement.target.split()
         if skipping:
-            skipping += bool(re.match(r"(if|for|while|switch|try)\b", target)) - (target in ("end", "endif"))
+            skipping += bool(CONTROL.match(target)) - (target in ("end", "endif"))
             if skipping == 1 and re.match(r"else(if)?\b", target):
                 raise _refusal(statement)
         elif target == "return" or (target.startswith("function") and (in_function or found)):
@@ -88,7 +88,7 @@ def _matrices(path: str, text: str) -> dict[str, Matrix]:
 def _touches(statement: Statement, prefix: str) -> bool:
     """Whether an assignment could reach a table that is read: all but those to other fields and plain variables."""
     target = statement.target
-    if _RUNS_TEXT.search(statement.value or "") or re.match(r"(for|parfor|if|while)", target):
+    if _RUNS_TEXT.search(statement.value or ""):
         return True
     if target.startswith(prefix):
         field = re.match(r"\w*", target.removeprefix(prefix))

@@ -17,6 +17,7 @@ _BLOCK_MARK = re.compile(r"[ \t]*[%#]([{}])[ \t]*")
 _BRACKET = re.compile(r"[\[\](){}]")
 _BRACKET_OR_END = re.compile(r"[\[\](){};,\n]")
 _ASSIGNMENT = re.compile(r"(?<![=<>~!])=(?!=)")
+CONTROL = re.compile(r"(if|for|parfor|while|switch|try)\b")
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _QUOTIENT = re.compile(rf"([-+]?{_NUMBER})(?:([*/])(?:({_NUMBER})|sqrt\(({_NUMBER})\)))?")
 _JOINED = "\v"  # stands for a line break after '...', so that lines can still be counted
@@ -96,7 +97,7 @@ def statements(path: str, text: str) -> Iterator[Statement]:
                 raise InputError(f"{path}, line {line}: this '{mark[0]}' closes nothing. Is this a MATPOWER case file?")
         else:
             if source := code[start : mark.start()].strip():
-                target, *value = _ASSIGNMENT.split(source, 1)
+                target, *value = [source] if CONTROL.match(source) else _ASSIGNMENT.split(source, 1)
                 yield Statement(path, line, "".join(target.split()) if value else source, value[0] if value else None)
             line += code.count("\n", start, at) + code.count(_JOINED, start, at)
             start = at

@@ -107,3 +107,26 @@ def with_pandapower_measurements(net, network, table):
 def turned_to(voltages, others, reference):
     """The same voltages on the other's reference angle."""
     return voltages * np.exp(1j * np.angle(others[reference] / voltages[reference]))
+
+
+def thesis_case(thesis, case, variant):
+    """The network and the readings of one of the theses' printed cases."""
+    from support.outside import shared
+
+    folder = shared("cases", thesis, case)
+    return phasor.load_network(folder / "network.m"), phasor.load_measurements(folder / f"measurements_{variant}.csv")
+
+
+@cache
+def ieee14(noise=0):
+    """The shipped network with its 82 SCADA readings, and the true voltages."""
+    made = phasor.simulate("ieee14", noise=noise)
+    return made.network, made.measurements, made.voltages_pu[0]
+
+
+def spoilt(table, *ids, sigmas=20):
+    return replace(table, values=table.values + sigmas * table.sigmas * np.isin(table.ids, ids))
+
+
+def of_kinds(table, *kinds):
+    return table.select(np.flatnonzero(np.isin(table.kinds, kinds)))

@@ -1,0 +1,170 @@
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from harmoscope import phasor
+
+EXAMPLE = Path(phasor.load_measurements("ieee14_scada").source).read_text("utf-8")
+NETWORK = Path(phasor.load_network("ieee14").source).read_text("utf-8")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def rows(name):
+    with open(name, encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def saved(text, name="m.csv", encoding="utf-8"):
+    Path(name).write_text(text, encoding)
+    return name
+
+
+def without(*parts):
+    return saved("".join(line for line in EXAMPLE.splitlines(True) if not line.startswith(parts)))
+
+
+def test_estimate_writes_its_three_tables(cli):
+    words = "phasor", "estimate", "ieee14", "ieee14_scada", "--out", "s.csv", "--flows", "f.csv", "--readings", "r.csv"
+    found = cli(*words, "--json").json
+    assert (found["converged"], found["bad"], found["chi_square"]) == (True, ["pf_9_10"], "passed")
+    assert list(rows("s.csv")[0])[:5] == ["bus", "vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg"]
+    assert float(rows("s.csv")[13]["va_deg"]) == pytest.approx(-16.04, abs=0.3)
+    assert len(rows("f.csv")) == 40 and all(float(row["p_sigma_pu"]) > 0 for row in rows("f.csv"))
+    assert [row["id"] for row in rows("r.csv") if row["status"] != "ok"] == ["pf_9_10"]
+    assert cli(*words).code == 2 and "pf_9_10" in cli(*words, "--force").out
+    kept = cli("phasor", "estimate", "ieee14", "r.csv", "--bad-data", "none", "--json").json
+    assert (kept["bad"], kept["chi_square"]) == ([], "high")
+
+
+def test_outputs_never_replace_an_input_or_each_other(cli):
+    assert "also an input" in cli("phasor", "estimate", "ieee14", saved(EXAMPLE), "--out", "m.csv", "--force").err
+    assert "file of its own" in cli("phasor", "estimate", "ieee14", "m.csv", "--out", "a.csv", "--flows", "./a.csv").err
+
+
+def test_a_table_as_a_spreadsheet_saves_it(cli):
+    text = "Scan of año 2026\n\n" + EXAMPLE.partition("\n")[2].replace(",", ";").replace(".", ",").replace(
+        ";vm;", ";VM;"
+    )
+    text = text.replace("to_bus", "To bus").replace("pf_9_10;pf;9;10", "=1+1;pf;9,0;10,0")
+    found = cli("phasor", "estimate", "ieee14", saved(text, encoding="cp1252"), "--readings", "r.csv", "--json").json
+    assert found["objective"] == cli("phasor", "estimate", "ieee14", "ieee14_scada", "--json").json["objective"]
+    assert found["bad"] == ["=1+1"] and "'=1+1" in [row["id"] for row in rows("r.csv")]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("x,vm,15,,,1,0.01", "there is no bus 15"),
+        ("x,pf,1,15,,1,0.01", "there is no bus 15"),
+        ("x,pf,1,14,,1,0.01", "no branch between buses 1 and 14"),
+        ("x,pf,1,2,21,1,0.01", "there is no branch 21"),
+        ("x,pf,1,2,0,1,0.01", "there is no branch 0"),
+        ("x,pf,1,2,2,1,0.01", "branch 2 joins buses 1-5"),
+        ("x,pf,1,,,1,0.01", "Fill in to_bus"),
+        ("x,p,1,2,,1,0.01", "use the kind pf"),
+        ("vm_2,vm,3,,,1,0.01", "line 4 has it too"),
+        (",vm,3,,,1,0.01", "the id is empty"),
+        ("x,vm,1,,,1,0", "sigma is 0"),
+        ("x,vm,1,,,1,-0.01", "sigma is -0.01"),
+        ("x,vm,1,,,nan,0.01", "not a finite number"),
+        ("x,vm,1,,,1e200,0.01", "beyond any meter"),
+        ("x,vm,1,,,,0.01", "the cell is empty"),
+        ("x,volts,1,,,1,0.01", "not a kind of reading"),
+    ],
+)
+def test_a_bad_row_exits_2_with_its_line(cli, row, message):
+    result = cli("phasor", "estimate", "ieee14", saved(EXAMPLE + row), "--out", "s.csv")
+    assert result.code == 2 and "m.csv, line 85" in result.err and message in result.err
+    assert [path.name for path in Path().iterdir()] == ["m.csv"]
+
+
+def test_an_unobservable_bus_is_named_then_estimated_round_then_metered(cli):
+    table = without("p_7", "p_8", "pf_7_8")
+    result = cli("phasor", "estimate", "ieee14", table, "--out", "s.csv")
+    assert result.code == 4 and "at bus 8." in result.err and not Path("s.csv").exists()
+    seen = cli("phasor", "observe", "ieee14", table, "--json").json
+    assert (seen["observable"], seen["islands"][1]) == (False, [8])
+    assert "2 islands" in cli("phasor", "observe", "ieee14", table).out
+    assert "left empty: 8." in cli("phasor", "estimate", "ieee14", table, "--partial", "--out", "s.csv").out
+    assert [row["bus"] for row in rows("s.csv") if not row["va_deg"]] == ["8"]
+    assert cli("phasor", "estimate", "ieee14", table, "--zero-injections", "7").code == 0
+    assert "Add 1 reading: p_7." in cli("phasor", "place", "ieee14", table, "--out", "plan.csv").out
+    assert cli("phasor", "observe", "ieee14", "plan.csv", "--json").json["critical"] == ["p_7"]
+
+
+def test_no_voltage_reading_and_no_convergence_exit_4(cli):
+    result = cli("phasor", "estimate", "ieee14", without("vm"))
+    assert result.code == 4 and "No voltage magnitude" in result.err
+    result = cli(
+        "phasor",
+        "estimate",
+        "ieee14",
+        saved(EXAMPLE + "mw,pf,2,3,,732,0.01"),
+        "--bad-data",
+        "none",
+        "--max-iterations",
+        8,
+    )
+    assert result.code == 4 and "most likely at fault: mw" in result.err
+
+
+def test_many_snapshots_and_one_that_fails(cli):
+    options = "--load-scales", "0.8,1.2", "--snapshots", 2, "--gross-errors", 1, "--gross-sigmas", 200, "--pmus", "2,6"
+    made = cli("phasor", "simulate", "ieee14", "--out", "m.csv", "--truth", "t.csv", *options, "--json").json
+    found = cli("phasor", "estimate", "ieee14", "m.csv", "--out", "s.csv", "--json").json
+    assert [each["bad"] for each in found["snapshots"]] == made["bad_by_snapshot"]
+    for estimated, true in zip(rows("s.csv"), rows("t.csv"), strict=True):
+        assert (estimated["snapshot"], estimated["bus"]) == (true["snapshot"], true["bus"])
+        assert float(estimated["va_deg"]) == pytest.approx(
+            float(true["va_deg"]), abs=5 * float(estimated["va_sigma_deg"])
+        )
+    assert "4 snapshots; 4 had bad data" in cli("phasor", "estimate", "ieee14", "m.csv").out
+
+    saved(Path("m.csv").read_text("utf-8") + "late,vm_1,vm,1,,,1,0.01\n")
+    result = cli("phasor", "estimate", "ieee14", "m.csv", "--out", "s2.csv")
+    assert result.code == 4 and "1 of 5 snapshots have no estimate: late" in result.err
+    assert rows("s2.csv") == rows("s.csv")
+
+
+def test_fit_mends_a_case_file(cli):
+    cli("phasor", "simulate", "ieee14", "--out", "m.csv", "--noise", 0, "--load-scales", "0.6,1.4")
+    found = cli(
+        "phasor", "fit", saved(NETWORK.replace("0.932", "1"), "tap.m"), "m.csv", "--out", "new.m", "--json"
+    ).json
+    assert found["bad"] == ["tap:5-6"] and Path("new.m").read_text("utf-8") == NETWORK
+    line = saved(NETWORK.replace("0.19797", "0.25"), "line.m")
+    assert "0.19797" in cli("phasor", "fit", line, "m.csv", "--lines", "2-3", "--out", "new.m", "--force").out
+    assert Path("new.m").read_text("utf-8") == NETWORK
+
+
+@pytest.mark.parametrize(
+    ("words", "code", "message"),
+    [
+        ("fit ieee14 ieee14_scada --taps 1-14", 2, "branch 1-14 is not in service"),
+        ("fit ieee14 ieee14_scada --lines 3 --method bias", 2, "is for taps"),
+        ("fit ieee14 m.csv --taps 5-6 --method secant", 2, "needs a reactive flow"),
+        ("fit ieee14 m.csv --lines 7-8", 4, "do not determine the values of branch 7-8"),
+        ("simulate ieee14 --out o.csv --load-scales 9", 4, "power flow does not converge"),
+        ("simulate ieee14 --out o.csv --pmus 15", 2, "there is no bus 15"),
+        ("simulate ieee14 --out o.csv --gross-errors 99", 2, "do not fit among 82"),
+        ("estimate ieee30 ieee14_scada", 2, "the example ieee14"),
+        ("estimate m.csv ieee14_scada", 2, "no part of a MATPOWER case"),
+        ("estimate ieee14 ieee14_scada --alpha 2", 2, "it is a probability"),
+    ],
+)
+def test_refusals(cli, words, code, message):
+    without("qf_5_6", "vm_8", "q_8", "p_8")
+    result = cli("phasor", *words.split())
+    assert result.code == code and message in result.err
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys, harmoscope.cli as c; c.build_parser(['phasor']); sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
