@@ -12,6 +12,7 @@ from harmoscope.models.bench import Bench
 from harmoscope.models.channels import Meter
 from harmoscope.models.discrete import discretise, gramian, steady_covariance
 from harmoscope.models.errors import EstimationError
+from harmoscope.models.linalg import Resolvent
 from harmoscope.models.network import Network, build_network
 from harmoscope.models.observability import blindness, explain, mending_meters
 
@@ -19,6 +20,7 @@ DEFAULT_INTENSITY = {"emf": 1.0, "fundamental": 0.01, "current": 30.0, "slope": 
 """In pu^2/s: between what clean and rough supplies, and light and heavy dimmers, tune to."""
 _FLOOR_PU2 = 1e-16  # process noise on every state, so that an undamped mode that no input drives is still followed
 _DEFAULT_SIGMA_PU = 0.01
+_FIRST_ORDERS, _FIRST_WAVES_PU2, _FIRST_REST_PU2 = 25, 10.0, 1e-3
 
 
 def assumed_sigmas(bench: Bench, meters: Sequence[Meter]) -> tuple[float, ...]:
@@ -38,7 +40,7 @@ class FilterModel:
         self.network: Network = build_network(bench)
         self._continuous = model = augment(self.network, bench.frequency_hz, shaped=not classic)
         blind = blindness(self.network, model, meters, bench.frequency_hz)
-        self._hidden = blind.hidden
+        self._blind = blind
         self.unknown: Bools = blind.unknown
         size, hidden = blind.hidden.shape
         visible = np.linalg.svd(blind.hidden)[0][:, hidden:] if hidden else np.eye(size)
@@ -59,11 +61,10 @@ class FilterModel:
 
     @cached_property
     def mending_meters(self) -> list[str]:
-        return mending_meters(self.bench, self.network, self._continuous, self._hidden)
+        return mending_meters(self.bench, self.network, self._continuous, self._blind.hidden)
 
     def explain_unknown(self) -> str:
-        floating = [name for name, flag in zip(self.bench.signals, self.network.floating, strict=True) if flag]
-        return explain(self.bench, self.unknown_signals, self.mending_meters, floating)
+        return explain(self.bench, self.network, self._blind, self.mending_meters)
 
     def require_observable(self, *, partial: bool) -> None:
         if self.unknown.any() and not (partial and self.meters):
@@ -73,6 +74,26 @@ class FilterModel:
     @property
     def default_intensities(self) -> tuple[float, ...]:
         return () if self.classic else tuple(DEFAULT_INTENSITY[source.kind] for source in self.sources)
+
+    @cached_property
+    def first_covariance(self) -> Floats:
+        """Of the state when a run starts: a circuit that is already running, on waves of unknown size and phase.
+
+        Meters can hardly see a direct current that circles between a load's inductor and a nonlinear load. Were all
+        states equally unknown, a share of the first sample would go there, and fade only with the inductor's L / R.
+        """
+        unit = np.eye(len(self.f))
+        if self.classic:
+            return self.bench.classic.p0 * unit
+        rows = self.network.rows(self.meters)
+        bases, orders = self.network.bases[rows], np.arange(1, _FIRST_ORDERS + 1)
+        orders = orders[orders < self.sample_rate_hz / self.bench.frequency_hz / 2]
+        hz, gain = orders * self.bench.frequency_hz, self.gain(self.default_intensities, _DEFAULT_SIGMA_PU * bases)
+        following = Resolvent(gain.closed_loop, gain.ahead * bases, unit).at(
+            np.exp(2j * np.pi * hz / self.sample_rate_hz)
+        )
+        states = np.hstack(list(following @ self.network.response(hz, rows) / orders[:, None, None]))
+        return _FIRST_WAVES_PU2 * (states @ states.conj().T).real + _FIRST_REST_PU2 * unit
 
     def gain(self, intensities: Sequence[float], sigmas: Sequence[float]) -> "SteadyGain":
         """The steady filter for these intensities of the noise sources and these meters' sigmas in V and A."""

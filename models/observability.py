@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -27,12 +28,14 @@ class Blindness:
 
     hidden: Floats
     unknown: Bools
+    only_dc: bool
 
 
 def blindness(network: Network, model: Augmented, meters: Sequence[str], frequency_hz: float) -> Blindness:
     rows = network.rows(meters)
     hidden = hidden_states(model.a, model.c[rows], frequency_hz)
     unknown = network.floating | (np.linalg.norm(_unit_rows(model.c) @ hidden, axis=1) > _INVOLVED)
+    only_dc = bool(hidden.size and np.abs(model.a @ hidden).max() < _INVOLVED * frequency_hz)
     if hidden.size:
         # A random walk hides only at DC, but with too few meters some mix of the inputs hides at every frequency.
         for response in network.response(_PROBE_ORDERS * frequency_hz):
@@ -40,7 +43,8 @@ def blindness(network: Network, model: Augmented, meters: Sequence[str], frequen
             _, values, right = np.linalg.svd(response[rows])
             unseen = right[(values > _RANK_TOLERANCE).sum() :].conj().T
             unknown |= np.linalg.norm(response @ unseen, axis=1) > _INVOLVED
-    return Blindness(hidden, unknown)
+            only_dc &= not unseen.size
+    return Blindness(hidden, unknown, only_dc)
 
 
 def hidden_states(a: Floats, h: Floats, frequency_hz: float) -> Floats:
@@ -115,8 +119,9 @@ def mending_meters(bench: Bench, network: Network, model: Augmented, hidden: Flo
     return chosen
 
 
-def explain(bench: Bench, unknown: Sequence[str], mending: Sequence[str], floating: Sequence[str]) -> str:
+def explain(bench: Bench, network: Network, blind: Blindness, mending: Sequence[str]) -> str:
     """What cannot be seen and how to mend it, for messages."""
+    unknown, floating = (list(compress(bench.signals, flags)) for flags in (blind.unknown, network.floating))
     sentences = [f"the meters cannot see {listing(unknown)}."]
     hidden = set(unknown)
     # Where a node's phase voltages are hidden and those between its phases are not, only their common part is.
@@ -125,6 +130,8 @@ def explain(bench: Bench, unknown: Sequence[str], mending: Sequence[str], floati
         sentences.append(f"It is the zero sequence at node {listing(common)} that reaches no meter.")
     if mending:
         sentences.append(f"To mend it, add a meter on {'each of ' * (len(mending) > 1)}{listing(mending)}.")
+    if blind.only_dc:
+        sentences.append("Only their DC is hidden, so it may do to give each inductor its real series resistance.")
     if floating:
         sentences.append(
             f"The circuit itself leaves {listing(floating, 6)} open: give that part its path to ground, "

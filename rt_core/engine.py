@@ -8,9 +8,10 @@ import numpy as np
 from harmoscope.models.arrays import Floats
 from harmoscope.rt_core.designs import Change, Design, Designs
 from harmoscope.rt_core.simd import padded
-from harmoscope.rt_core.steady import IGNORANCE_PU2
 from harmoscope.rt_core.tape import Tape
 from harmoscope.rt_core.varying import VaryingFilter
+
+_CARRIED_DOUBT_PU2 = 1e-3
 
 
 class Engine:
@@ -111,11 +112,11 @@ class Engine:
         self._varying = self._idle = self._idle or self.design.new_varying()
         self._varying.start(state, covariance)
 
-    def _start_afresh(self, state: Floats | None = None) -> None:
+    def _start_afresh(self) -> None:
         model = self.design.model
-        unit = np.eye(len(model.f))
-        covariance = model.bench.classic.p0 * unit if model.classic else self.design.gain.p + IGNORANCE_PU2 * unit
-        self._start_varying(np.zeros(len(unit)) if state is None else state, covariance)
+        self._start_varying(
+            np.zeros(len(model.f)), model.first_covariance + (0 if model.classic else self.design.gain.p)
+        )
 
     def _apply(self, change: Change) -> None:
         old, new = self.design, self._designs.design(change.applied_to(self.design.configuration))
@@ -130,12 +131,18 @@ class Engine:
             else:
                 self._start_afresh()
         elif new.model.meters != old.model.meters or new.configuration.switched != old.configuration.switched:
-            # Another model has other states: the signals carry over as a first guess.
-            bases = old.model.network.bases
-            self._start_afresh(
-                np.linalg.lstsq(new.model.c / bases[:, None], old.model.c @ state / bases, rcond=1e-8)[0]
-            )
+            doubt = new.gain.p + _CARRIED_DOUBT_PU2 * np.eye(len(new.model.f))
+            self._start_varying(np.linalg.lstsq(_marks(new), _marks(old) @ state, rcond=1e-8)[0], doubt)
         elif covariance is not None:
             self._start_varying(state, covariance)
         else:
             self._state = new.steady.to_modal @ state
+
+
+def _marks(design: Design) -> Floats:
+    """What carries over to a model with other states, in per unit: the signals, and where the inputs are heading."""
+    model = design.model
+    signals, inputs = model.c / model.network.bases[:, None], {item.name for item in model.network.inputs}
+    heading = signals[[signal.name in inputs for signal in model.network.signals]]
+    quarter = np.linalg.matrix_power(model.f, round(model.sample_rate_hz / model.bench.frequency_hz / 4))
+    return np.vstack([signals, heading @ quarter, heading @ quarter @ quarter])

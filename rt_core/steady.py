@@ -20,8 +20,6 @@ from harmoscope.models.filter_model import SteadyGain
 from harmoscope.models.linalg import eigenbasis
 from harmoscope.rt_core.simd import LANES, add_rotated, multiply, pack, padded
 
-IGNORANCE_PU2 = 10.0
-"""The variance of a state about which nothing is known."""
 _GROUP = 2 * LANES
 _ZERO, _ONE = cast(list[int], np.arange(2))  # Numba would compile `multiply` afresh for each plain literal
 _FILTER_CHUNK = 64  # rows that stay in the first-level cache
@@ -152,8 +150,9 @@ class SteadyFilter:
     def first_state(self, samples: Floats) -> Floats:
         """The modal state at the first of these samples that explains them best."""
         r = self.adjoints(samples, np.zeros(self.states))[1][0]
-        information = self.learnt(len(samples)) + np.eye(len(self.from_modal)) / IGNORANCE_PU2
-        return self.to_modal @ np.linalg.solve(information, self.to_modal.T @ r)
+        prior = self.gain.model.first_covariance
+        spread = np.eye(len(prior)) + self.learnt(len(samples)) @ prior
+        return self.to_modal @ (prior @ np.linalg.solve(spread, self.to_modal.T @ r))
 
     def respond(self, cycles_per_sample: Floats, phasors: Complexes) -> Complexes:
         """The estimates' phasors (frequencies x signals) when the meters hold these phasors for ever."""

@@ -8,7 +8,7 @@ import harmoscope
 from harmoscope.io_drivers.plant import Plant
 from harmoscope.models.filter_model import FilterModel
 from support.outside import shared
-from support.records import bench_text, simulated
+from support.records import bench_text, edited, simulated
 from support.spice_circuits import bench_of, branch, shunt, tables_of
 
 
@@ -78,6 +78,11 @@ def test_the_zero_sequence_behind_a_delta_is_unknown_and_the_rest_is_estimated(c
         assert np.isnan(run.spectra(name).rms).all() == np.isnan(run.spectra(name).rms_sigma).all() == (name in hidden)
     assert cli("export", tmp_path / "run.h5", "--waveforms", tmp_path / "w.csv", "--signals", "v_1_a").code == 0
     assert (tmp_path / "w.csv").read_text().splitlines()[1] == "0,nan"
+
+
+def test_a_lossless_inductor_beside_a_nonlinear_load_hides_only_dc():
+    found = harmoscope.check(edited("radial", ("c_f = 10.82e-6", "c_f = 10.82e-6\nl_h = 0.3")))
+    assert found["unknown"] == ["i_Cap2", "i_NL2"] and "series resistance" in found["advice"]
 
 
 def test_check_gives_the_closed_form_resonance_and_the_redundancy(cli):

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import harmoscope
+from harmoscope.io_drivers.plant import Plant
 from harmoscope.rt_core.probes import Aligner
 from support.records import bases, edited, per_unit, simulated
 
@@ -72,11 +73,19 @@ def test_a_window_that_is_mostly_lost_has_no_values_and_the_estimate_recovers():
     assert np.sqrt(np.mean((per_unit(run) - truth / bases(BENCH))[13500:-64] ** 2, axis=0)).mean() < 0.005
 
 
-def test_a_replay_is_as_good_in_its_first_cycle_as_later():
+def test_a_replay_is_usable_from_its_first_cycle():
     samples, truth = simulated("five_node", 0.5)
     misses = per_unit(harmoscope.replay(BENCH, samples)) - truth / bases(BENCH)
     first, later = (np.sqrt(np.mean(part**2, axis=0)).mean() for part in (misses[:512], misses[5000:]))
-    assert first < 6 * later
+    assert first < 4 * later
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_no_direct_current_is_invented_between_a_motor_and_a_nonlinear_load(live):
+    bench = edited("radial", ("c_f = 10.82e-6", "c_f = 10.82e-6\nl_h = 0.27\nl_series_r_ohm = 4.5"))
+    raw, truth = Plant(bench, 1).advance(9216)
+    found = harmoscope.Estimator(bench).process(raw) if live else harmoscope.replay(bench, raw)
+    assert abs(np.mean(found.waveform("i_NL2")[3000:9000] - truth[3000:9000, -1])) < 0.02
 
 
 def test_sigmas_that_the_bench_leaves_out_are_found_in_the_data():
