@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from harmoscope import phasor
     from harmoscope.analyzing import analyze
     from harmoscope.checking import check
+    from harmoscope.console import open_console
     from harmoscope.estimator import Estimator
     from harmoscope.exporting import export
     from harmoscope.io_drivers.benches import load_bench
     from harmoscope.io_drivers.recordings import ReadOptions
     from harmoscope.live.streaming import stream
     from harmoscope.replaying import replay
+    from harmoscope.report.run_page import write_report
     from harmoscope.runs import Run, open_run
     from harmoscope.simulation import simulate
 
@@ -35,11 +37,13 @@ __all__ = [
     "check",
     "export",
     "load_bench",
+    "open_console",
     "open_run",
     "phasor",
     "replay",
     "simulate",
     "stream",
+    "write_report",
 ]
 _HOMES = {
     "Estimator": "estimator",
@@ -49,10 +53,12 @@ _HOMES = {
     "check": "checking",
     "export": "exporting",
     "load_bench": "io_drivers.benches",
+    "open_console": "console",
     "open_run": "runs",
     "replay": "replaying",
     "simulate": "simulation",
     "stream": "live.streaming",
+    "write_report": "report.run_page",
 }
 
 

@@ -22,6 +22,8 @@ from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.quality.powers import SEQUENCES
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from harmoscope.power_quality import Quality
 
 _BLOCK_VALUES = 1 << 19
@@ -61,6 +63,17 @@ class Spectra:
 
     def __len__(self) -> int:
         return len(self.t_start_s)
+
+    def to_pandas(self) -> Any:
+        """A row for each window and order, with the columns of `export --spectra`."""
+        from harmoscope.report.notebook import spectra_frame
+
+        return spectra_frame(self)
+
+    def _repr_html_(self) -> str:
+        from harmoscope.report.notebook import spectra_html
+
+        return spectra_html(self)
 
 
 class Run:
@@ -176,6 +189,47 @@ class Run:
         from harmoscope.power_quality import Demand, run_quality
 
         return run_quality(self, signals, interval, Demand.given(demand_a, short_circuit_ratio), progress)
+
+    def plot(self, kind: str = "overview", signals: Sequence[str] | None = None, **options: Any) -> "Figure":
+        """A Matplotlib figure: 'overview', 'waveforms', 'spectra', 'trends', 'map', 'comparison' or 'diagram'.
+
+        The options are start_s, end_s, limits ('ieee519' or 'en50160'), max_order, log, width_mm, and out (a PDF,
+        SVG or PNG file to write) with force.
+        """
+        from harmoscope.plots.plotting import plot
+
+        return plot(self, kind, signals, **options)
+
+    def plot_waveforms(self, signals: Sequence[str] | None = None, **options: Any) -> "Figure":
+        return self.plot("waveforms", signals, **options)
+
+    def plot_spectra(self, signals: Sequence[str] | None = None, **options: Any) -> "Figure":
+        return self.plot("spectra", signals, **options)
+
+    def plot_trends(self, signals: Sequence[str] | None = None, **options: Any) -> "Figure":
+        return self.plot("trends", signals, **options)
+
+    def plot_comparison(self, signals: Sequence[str] | None = None, **options: Any) -> "Figure":
+        """Measured, estimated and their difference, across the metered signals and the orders."""
+        return self.plot("comparison", signals, **options)
+
+    def to_pandas(
+        self,
+        part: str = "waveforms",
+        signals: Sequence[str] | None = None,
+        *,
+        start_s: float | None = None,
+        end_s: float | None = None,
+    ) -> Any:
+        """A DataFrame of the 'waveforms' or what was 'measured', by time; or of the 'spectra' or the 'events'."""
+        from harmoscope.report.notebook import run_frame
+
+        return run_frame(self, part, signals, start_s, end_s)
+
+    def _repr_html_(self) -> str:
+        from harmoscope.report.notebook import run_html
+
+        return run_html(self)
 
     def _three_phase_signals(self) -> list[str]:
         stems = [name[:-2] for name in self.signals if name.endswith("_a")]

@@ -92,5 +92,5 @@ class Choice:
 
 def caption(trace: Trace, name: str = "") -> str:
     """A signal's name, and how it is known."""
-    known = {"validation": "estimated, validated"}.get(trace.origin, trace.origin)
+    known = {"validation": "estimated, checked"}.get(trace.origin, trace.origin)
     return f"{shortened(name or trace.name, 28)} ({known})"

@@ -70,7 +70,8 @@ class Diagram:
         root = next((index[part.nodes[0]] for part in shunts if part.symbol == "generator"), 0)
         layout = lay_out(len(nodes), pairs, root)
         self._meters, self._labelled = meters, len(nodes) <= _LABELLED_NODES
-        scale = (_PITCH if shunts else _BARE_PITCH) * (1 if self._labelled else 0.9) * np.array([1, 1j])
+        close = np.array([0.62 if layout.radial else 0.85, 0.85j])
+        scale = (_PITCH if shunts else _BARE_PITCH) * (close if shunts and not self._labelled else np.array([1, 1j]))
         self._at = dict(zip(nodes, (layout.positions @ scale).tolist(), strict=True))
         self._middle = complex(np.mean(list(self._at.values())))
         self._taken = [at + offset for at in self._at.values() for offset in RADIUS * _DIRECTIONS[::3]]
@@ -151,7 +152,7 @@ class Diagram:
             for reach, enough in ((_SYMBOL_AT, 42), (_SYMBOL_AT + 30, 30))
         )
         outward = (_DIRECTIONS.conj() * (at - self._middle + 20j)).real / (abs(at - self._middle) + 40)
-        return complex(_DIRECTIONS[np.argmax(room + 2 * outward + 3 * (_DIRECTIONS**4).real + _DIRECTIONS.imag**2)])
+        return complex(_DIRECTIONS[np.argmax(room + 2 * outward + 6 * (_DIRECTIONS**4).real + _DIRECTIONS.imag**2)])
 
     def _label(self, name: str, at: complex, way: complex, style: str = "label") -> Shape:
         text = shortened(name, _LONGEST_LABEL)

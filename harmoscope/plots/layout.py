@@ -21,6 +21,7 @@ Pair = tuple[int, int]
 
 class Layout(NamedTuple):
     positions: Floats
+    radial: bool
     detours: dict[Pair, Floats]
     """The corners of the wires that cannot run straight, from the pair's first node to its second."""
 
@@ -35,7 +36,7 @@ def lay_out(count: int, pairs: Sequence[Pair], root: int = 0) -> Layout:
     graph = sparse.csr_array((np.ones(len(edges)), edges.T.astype(np.int32)), (count, count))
     if len(edges) == count - 1 and csgraph.connected_components(graph, directed=False)[0] == 1:
         return _fold(*_tree(graph, root))
-    return Layout(_mesh(graph, edges, root), {})
+    return Layout(_mesh(graph, edges, root), False, {})
 
 
 def _tree(graph: sparse.csr_array, root: int) -> tuple[Ints, Ints, Ints]:
@@ -86,12 +87,12 @@ def _fold(columns: Ints, rows: Ints, parents: Ints) -> Layout:
         parent = int(parents[child])
         (x, y), end_y, ahead = positions[parent], positions[child, 1], -1 if band[parent] % 2 else 1
         if band[child] != band[parent]:  # turns nest, the longest outermost
-            turn = x + ahead * (0.35 + 0.06 * (end_y - y))
+            turn = x + ahead * (0.5 + 0.06 * (end_y - y))
             detours[parent, child] = np.array([[turn, y], [turn, end_y]])
         elif end_y != y:
-            detours[parent, child] = np.array([[x + 0.3 * ahead, y + math.copysign(0.3, end_y - y)]] * 2)
+            detours[parent, child] = np.array([[x + 0.45 * ahead, y + math.copysign(0.33, end_y - y)]] * 2)
             detours[parent, child][1, 1] = end_y
-    return Layout(positions, detours)
+    return Layout(positions, True, detours)
 
 
 def _mesh(graph: sparse.csr_array, edges: Ints, root: int) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -81,11 +82,12 @@ def _maps(choice: Choice, traces: Sequence[Trace], panels: dict[str, Floats], me
                 axes.imshow(
                     colours, extent=(*edges[0][[0, -1]], *edges[1][[-1, 0]]), aspect="auto", interpolation="none"
                 )
-                axes.set(title=f"{name} {kind}".strip().capitalize(), yticks=[])
+                axes.set(title=", ".join(filter(None, (kind, name))).capitalize(), yticks=[])
                 axes.grid(False)
                 axes.spines[:].set(visible=True, color="#c3c9d4")
             _name_rows(row[0], [traces[k] for k in members], metered)
             bar = figure.colorbar(ScalarMappable(norm, COLOUR_MAP), ax=row, pad=0.015, aspect=len(members) ** 0.6 * 4)
+            bar.set_ticks(top / 10.0 ** np.arange(_DECADES + 1))
             bar.set_label("% of order 1")
             bar.outline.set_visible(False)
             bar.ax.yaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_locator=NullLocator())
@@ -112,7 +114,7 @@ def diagram(choice: Choice) -> Picture:
     drawing, traces = bench_diagram(bench), reading.traces
     thd_pct = choice.overview(traces).total_thd_pct if len(reading.window_s) else np.full(len(traces), np.nan)
     levels, (left, top, width, height) = thd_levels(bench, traces, thd_pct), drawing.bounds
-    unit_mm = min(choice.width_mm / width, 1.3 * choice.width_mm / height, 0.3)
+    unit_mm = min(choice.width_mm / width, 1.3 * choice.width_mm / height, 0.26)
     height_mm, foot_mm = height * unit_mm, 14
     with picture(choice.width_mm, height_mm + foot_mm) as figure:
         figure.set_layout_engine("none")
@@ -127,12 +129,14 @@ def diagram(choice: Choice) -> Picture:
         bar = figure.colorbar(scale, figure.add_axes((0.1, 0.68 * foot, 0.3, 0.14 * foot)), orientation="horizontal")
         bar.set_label("Voltage THD (%)", labelpad=1)
         bar.outline.set_visible(False)
-        keys = {
+        keys: dict[str, dict[str, Any]] = {
             "voltage meter": {"marker": "o", "fillstyle": "none"},
             "current meter": {"marker": "D", "markersize": 4},
         }
-        handles = [Line2D([], [], color=MEASURED, linestyle="", **key) for key in keys.values()]  # type: ignore[arg-type]
-        figure.legend(handles, keys, loc="lower right", bbox_to_anchor=(0.95, 0.1 * foot))
+        if len(bench.fed_meters) < len(bench.meters):
+            keys["validation"] = {"marker": "D", "markersize": 4, "fillstyle": "none"}
+        handles = [Line2D([], [], color=MEASURED, linestyle="", **key) for key in keys.values()]
+        figure.legend(handles, keys, loc="lower right", bbox_to_anchor=(0.95, 0))
     return figure
 
 

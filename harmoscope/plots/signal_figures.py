@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,7 +21,9 @@ from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS
 
 _ROW_MM, _MARGIN_MM, _TWO_COLUMNS_MM = 27, 16, 140
 _CYCLES, _MOST_POINTS, _DOTS, _MOST_EVENTS = 3, 4000, 220, 100
-_PHASE_STYLES = ("-", (0, (4, 1.5)), (0, (1, 1)))
+_INTO_WAVE_S = 0.025
+_LINE_STYLES = ("-", (0, (4, 1.5)), (0, (1, 1)))
+_PHASE_COLOURS = (ESTIMATED, "#0b2a5b", "#7db3f5")
 
 
 def overview(choice: Choice) -> Picture:
@@ -28,7 +31,7 @@ def overview(choice: Choice) -> Picture:
     traces, reading = choice.rows, choice.reading
     if not len(reading.window_s):
         return waveforms(choice)
-    at = reading.window_at(choice.moment_s)
+    at = reading.window_at(choice.moment_s + _INTO_WAVE_S)
     windows = choice.windows if choice.end_s is not None and choice.start_s is not None else range(at, at + 1)
     samples, spectra = _few_cycles(choice, traces), reading.overview(traces, windows)
     with picture(choice.width_mm, _ROW_MM * len(traces) + _MARGIN_MM) as figure:
@@ -87,7 +90,7 @@ def trends(choice: Choice) -> Picture:
         for k, trace in enumerate(traces):
             pair, unit = column[2 * units.index(trace.unit) :], shortened(trace.unit, 8)
             kind = {"V": " of voltage", "A": " of current"}.get(unit, "")
-            style = {"color": SERIES[k % len(SERIES)], "linestyle": _PHASE_STYLES[k // len(SERIES)]}
+            style = {"color": SERIES[k % len(SERIES)], "linestyle": _LINE_STYLES[k // len(SERIES)]}
             _draw_trend(pair[0], found.t_s, found.thd_pct, k, label=caption(trace), **style)
             _draw_trend(pair[1], found.t_s, found.order_rms, k, **style)
             pair[0].set_title(f"THD{kind} (%)")
@@ -119,11 +122,11 @@ def _few_cycles(choice: Choice, traces: Sequence[Trace]) -> Samples:
 
 def _draw_waves(axes: Axes, choice: Choice, traces: Sequence[Trace], samples: Samples, members: Sequence[int]) -> None:
     every = max(round(len(samples.time_s) / _DOTS * 180 / choice.width_mm), 1) | 1  # odd, for thinned highs and lows
-    for style, k in zip(_PHASE_STYLES, members, strict=False):
+    for blue, k in zip(_PHASE_COLOURS, members, strict=False):
         trace = traces[k]
-        colour, label = (MEASURED, "measured") if trace.origin == "measured" else (ESTIMATED, "estimated")
+        colour, label = (MEASURED, "measured") if trace.origin == "measured" else (blue, "estimated")
         label += ", orders 0 to 50" * choice.reading.rebuilt + f", phase {trace.phase}" * (len(members) > 1)
-        axes.plot(samples.time_s, samples.waves[:, k], color=colour, linestyle=style, label=label)
+        axes.plot(samples.time_s, samples.waves[:, k], color=colour, label=label)
         if np.isfinite(samples.measured[:, k]).any():
             dots = samples.time_s[::every], samples.measured[::every, k]
             axes.plot(*dots, ".", color=MEASURED, markersize=2.6, markeredgewidth=0, label="measured")
@@ -165,9 +168,9 @@ def _draw_spectrum(axes: Axes, choice: Choice, trace: Trace, found: Overview, k:
         axes.plot(orders, seen, ".", color=MEASURED, markersize=4, markeredgewidth=0, label="measured", zorder=4)
         top = max(top, np.nanmax(seen))
     if limits := trace.limits(float(whole)).get(choice.limits or ""):
-        steps = limits.order_pct[orders], np.append(orders, orders[-1] + 1) - 0.5
-        axes.stairs(*steps, baseline=None, color=LIMIT, linewidth=0.7, label=limits.standard)
-        top = np.nanmax([top, *steps[0]])
+        levels = limits.order_pct[orders]
+        axes.hlines(levels, orders - 0.5, orders + 0.5, LIMIT, linewidth=0.8, label=limits.standard)
+        top = np.nanmax([top, *levels])
     axes.set_ylabel("% of order 1")
     if choice.log:
         decade = math.ceil(math.log10(top))
@@ -184,8 +187,8 @@ def _distortion(found: Overview, k: int) -> str:
     return "no THD" if np.isnan(pct) else f"THD {pct:.2f}{bar} %"
 
 
-def _draw_trend(axes: Axes, t_s: Floats, trend: Trend, k: int, **style: object) -> None:
-    axes.plot(t_s, trend.mean[:, k], marker="." if len(t_s) < 30 else "", markersize=3.5, **style)  # type: ignore[arg-type]
+def _draw_trend(axes: Axes, t_s: Floats, trend: Trend, k: int, **style: Any) -> None:
+    axes.plot(t_s, trend.mean[:, k], marker="." if len(t_s) < 30 else "", markersize=3.5, **style)
     if (trend.high[:, k] > trend.low[:, k]).any():
         axes.fill_between(t_s, trend.low[:, k], trend.high[:, k], color=style["color"], alpha=0.2, linewidth=0)
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
@@ -198,12 +201,14 @@ def _say(axes: Axes, text: str) -> None:
 
 def _legend(figure: Picture) -> None:
     """One for the whole figure, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         for artist in (*axes.lines, *axes.patches, *axes.containers, *axes.collections):
             label = str(artist.get_label())
             if not label.startswith(("_child", "_nolegend", "_container")):
                 entries.setdefault(label, artist)
+    if "event" in entries:
+        entries["event"] = entries.pop("event")
     if entries:
         entry_mm = 12 + 1.5 * max(map(len, entries))
         columns = max(int(25.4 * figure.get_figwidth() / entry_mm), 1)

@@ -44,7 +44,7 @@ class Trace:
         """With no bench, a voltage's own level decides which apply."""
         if self.bench:
             return bench_limits(self.bench, self.name)
-        return voltage_limits(math.sqrt(3) * fundamental_rms) if self.unit == "V" and fundamental_rms > 0 else {}
+        return voltage_limits(fundamental_rms) if self.unit == "V" and fundamental_rms > 0 else {}
 
 
 def traces_of(header: Header) -> list[Trace]:

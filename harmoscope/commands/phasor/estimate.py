@@ -1,6 +1,7 @@
 """Estimate every bus voltage, with error bars, and find the bad readings."""
 
 import argparse
+import os
 from typing import TYPE_CHECKING, Any, TextIO
 
 from harmoscope.commands import Outcome, add_force, positive_float, positive_int, table
@@ -28,6 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="STATE.csv", help="write each bus's voltage and injection")
     parser.add_argument("--flows", metavar="FLOWS.csv", help="write the flows at both ends of every branch")
     parser.add_argument("--readings", metavar="READINGS.csv", help="write each reading's estimate, residual and status")
+    parser.add_argument("--report", metavar="REPORT.html", help="write one page with the state, flows and bad readings")
     parser.add_argument(
         "--method",
         choices=("wls", "decoupled", "linear", "lav"),
@@ -43,7 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Outcome:
-    with output_files(args, *_TABLES) as files:
+    with output_files(args, *_TABLES, "report") as files:
         from harmoscope import phasor
 
         network, readings = phasor.load_network(args.network), phasor.load_measurements(args.measurements)
@@ -62,6 +64,10 @@ def execute(args: argparse.Namespace) -> Outcome:
                 progress((len(summaries) + len(failures)) / count)
         if not summaries:
             raise _failure(failures, count, "")
+        if "report" in files:
+            from harmoscope.report.phasor_page import phasor_report
+
+            files["report"].write(phasor_report(last, os.path.basename(args.network), summaries))
     if failures:
         raise _failure(failures, count, " The others were written." if files else "")
     if any(summary["gave_up"] for summary in summaries):
@@ -75,10 +81,10 @@ def execute(args: argparse.Namespace) -> Outcome:
 def _write(files: dict[str, TextIO], estimate: "Estimate", *, header: bool) -> None:
     from harmoscope.phasor_se.tables import write_columns
 
-    for flag, file in files.items():
+    for flag in files.keys() & _TABLES:
         columns = getattr(estimate, _TABLES[flag])
         label = {"snapshot": [estimate.snapshot] * len(columns["bus"])} if estimate.snapshot else {}
-        write_columns(file, label | columns, header=header)
+        write_columns(files[flag], label | columns, header=header)
 
 
 def _failure(failures: dict[str, EstimationError], count: int, note: str) -> EstimationError:

@@ -1,0 +1,268 @@
+"""The report of a run. Its size is bounded, however long the run and however large the bench."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import fields, replace
+from datetime import datetime
+
+import numpy as np
+
+from harmoscope.io_drivers.outputs import PathLike, new_file
+from harmoscope.models.bench import Bench
+from harmoscope.models.errors import listing
+from harmoscope.plots import network_figures, signal_figures
+from harmoscope.plots.choice import Choice
+from harmoscope.plots.diagram import bench_diagram
+from harmoscope.plots.diagram_svg import diagram_svg
+from harmoscope.plots.explanations import event_detail, explain, place_of, standing
+from harmoscope.plots.reading import Overview, Reading
+from harmoscope.plots.traces import ORIGINS, bench_legend, telling, thd_levels
+from harmoscope.progress import Progress, no_progress
+from harmoscope.report import page
+from harmoscope.report.page import Html, Section, badge, facts, figure_of, folded, image, joined, note, table, tag
+from harmoscope.report.quality_sections import Verdicts
+from harmoscope.report.signal_table import signal_table
+from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS
+from harmoscope.runs import Run
+
+_DRAWN, _WIDTH_MM = 6, 215
+_MOST_EVENTS, _MOST_BENCH_LETTERS = 300, 500_000
+
+
+def write_report(
+    run: Run,
+    out: PathLike,
+    *,
+    signals: Sequence[str] | None = None,
+    force: bool = False,
+    progress: Progress = no_progress,
+) -> None:
+    """Write a run's report as one HTML file. `signals` are those to draw; the tables have all."""
+    with new_file(out, force=force, inputs=[run._store.origin]) as scratch:
+        scratch.write_text(_Report(run, signals, progress).html(), encoding="utf-8", errors="replace")
+
+
+class _Report:
+    def __init__(self, run: Run, signals: Sequence[str] | None, progress: Progress) -> None:
+        self._run, self._reading, self._progress = run, Reading(run), progress
+        self._traces, self._has_spectra = self._reading.traces, len(self._reading.window_s) > 0
+        choice = Choice(reading=self._reading, signals=signals, limits="ieee519", width_mm=_WIDTH_MM)
+        drawn = choice.rows if signals else None
+        self._found: Overview = self._reading.overview(self._traces)
+        drawn = drawn or telling(self._traces, self._found.total_thd_pct, _DRAWN)
+        self._choice = replace(choice, signals=[trace.name for trace in drawn])
+        self._highest_pct = np.fmax.reduce(self._found.thd_pct.high, axis=0, initial=np.nan)
+        progress(0.2)
+        self._verdicts = Verdicts(self._reading, self._found, drawn, lambda done: progress(0.2 + 0.4 * done))
+
+    def html(self) -> str:
+        run, sections = self._run, []
+        parts = [self._network, self._signals, self._spectra, self._trends, self._verdicts.limits]
+        parts += [self._verdicts.power_quality, self._validation, self._events, self._bench, self._settings]
+        for done, part in enumerate(parts, 1):
+            sections.append(part())
+            self._progress(0.6 + 0.4 * done / len(parts))
+        source = run._store.header.acquisition.source
+        if run.bench:
+            subtitle = f"{len(run.signals)} signals estimated from {len(run.bench.fed_meters)} meters"
+            subtitle += (
+                f", on {'the simulated plant' if source.partition(':')[0] == 'sim' else source}." if source else "."
+            )
+        else:
+            subtitle = f"{len(run.signals)} measured channels, with no bench."
+        return page.page(run.bench.name if run.bench else source or "Recording", subtitle, self._tiles(), sections)
+
+    def _tiles(self) -> dict[str, object]:
+        run, thd_pct, seconds = self._run, self._found.total_thd_pct, self._run.samples / self._run.sample_rate_hz
+        length = (seconds, "s") if seconds < 120 else (seconds / 60, "min") if seconds < 7200 else (seconds / 3600, "h")
+        tiles: dict[str, object] = {"Length": figure_of(*length, 3)}
+        if np.isfinite(hz := self._found.frequency_hz.mean).any():
+            tiles["Mean frequency"] = f"{np.nanmean(hz):.3f} Hz"
+        known = [trace for trace in self._traces if np.isfinite(thd_pct[trace.column])]
+        voltages = [trace for trace in known if (trace.is_node_voltage if run.bench else trace.unit == "V")]
+        if worst := max(voltages or known, key=lambda trace: thd_pct[trace.column], default=None):
+            value = joined([f"{thd_pct[worst.column]:.2f} % ", tag("small", "at ", worst.name[:40])])
+            tiles["Highest voltage THD" if voltages else "Highest THD"] = value
+        levels = {explain(event["kind"]).level for event in run.events}
+        events = badge(str(len(run.events)), "fault" if "fault" in levels else "warning") if levels else "none"
+        tiles |= self._verdicts.tiles()
+        return tiles | {
+            "Events": events if "events" in run._store.rows else "not kept",
+            "Lost samples": run.lost_samples,
+        }
+
+    def _network(self) -> Section | None:
+        if (bench := self._run.bench) is None:
+            return None
+        diagram, faults = bench_diagram(bench), standing(self._run.events, self._reading.end_s)
+        faulty = set()
+        for event in faults:
+            if (number := place_of(event["subject"], diagram, self._traces)) is not None:
+                if event["kind"].startswith("line_"):
+                    diagram.places[number].closed = event["kind"] == "line_closed"
+                if explain(event["kind"]).level == "fault":
+                    faulty.add(number)
+        svg = diagram_svg(diagram, thd_levels(bench, self._traces, self._found.total_thd_pct), faulty)
+        text = f"Each node shows its voltage's THD over the run{', in the worst phase' * (bench.phases == 3)}."
+        cards = [
+            self._card(kind, listing(event["subject"] for event in faults if event["kind"] == kind))
+            for kind in dict.fromkeys(event["kind"] for event in faults)
+            if explain(kind).level == "fault"
+        ]
+        red = " Red marks what was still wrong at the end." * bool(faulty)
+        return Section("Network", [*cards, page.drawing(svg, bench_legend(bench), diagram.bounds[2]), note(text, red)])
+
+    def _signals(self) -> Section:
+        origins = dict.fromkeys(trace.origin for trace in self._traces)
+        keys = [note(badge(origin), " ", ORIGINS[origin]) for origin in origins]
+        if not self._has_spectra:
+            rows = [[trace.name, badge(trace.origin), trace.unit] for trace in self._traces]
+            text = "The run has no spectra: it is shorter than a cycle, or they were not kept."
+            return Section("Signals", [tag("p", text), table(["Signal", "Known as", "Unit"], rows), *keys])
+        text = (
+            f"Each order is its root mean square over the {len(self._reading.window_s)} windows. THD counts orders 2 "
+            f"to 50, and error bars are {ERROR_BAR_SIGMAS:g} standard errors of one window."
+        )
+        listed = signal_table(self._traces, self._found.rms, self._found.rms_sigma, self._highest_pct)
+        return Section("Signals", [tag("p", text), listed, *keys])
+
+    def _spectra(self) -> Section | None:
+        choice = self._choice
+        if not self._has_spectra:
+            drawable = not self._reading.rebuilt
+            return Section("Waveforms", [image(signal_figures.waveforms(choice), "The start.")]) if drawable else None
+        found, columns = self._found, [trace.column for trace in choice.rows]
+        worst = int(np.argmax(np.nan_to_num(found.thd_pct.mean[:, columns[0]])))
+        moment_s = self._reading.window_s[self._reading.window_at(found.t_s[worst]), 0]
+        caption = (
+            f"Waveforms and spectra at {moment_s:.2f} s, about when {choice.rows[0].name[:40]} was most distorted."
+        )
+        # The middle of a window is clear of the filter's start, if it is the first.
+        moment_s = min(
+            moment_s + self._reading.window_s[0] @ [-0.3, 0.3], self._reading.end_s - 1 / self._run.sample_rate_hz
+        )
+        shown = [trace for trace in self._traces if len(trace.phase) < 2] or self._traces
+        rows = [trace.column for trace in shown]
+        mapped = network_figures.map_of(
+            choice, shown, replace(found, rms=found.rms[rows], rms_sigma=found.rms_sigma[rows])
+        )
+        figures = [image(signal_figures.overview(replace(choice, start_s=moment_s)), caption)]
+        return Section("Spectra", [*figures, image(mapped, "Every signal's harmonics over the run. Grey is unknown.")])
+
+    def _trends(self) -> Section | None:
+        if len(self._reading.window_s) < 2:
+            return None
+        banded = len(self._found.t_s) < len(self._reading.window_s)
+        caption = "Lines are means of several windows, and bands their extremes." if banded else "A point a window."
+        return Section("Trends", [image(signal_figures.trends(self._choice), caption)])
+
+    def _validation(self) -> Section | None:
+        run = self._run
+        if run.bench is None:
+            return None
+        rows = []
+        for meter in run.validation:
+            worst = max((o for o in meter["orders"] if o["order"] > 1), key=lambda order: order["rmse"], default=None)
+            order = f"h{worst['order']}: {figure_of(worst['rmse'], meter['unit'], 3)}" if worst else ""
+            errors = figure_of(meter["rmse"], meter["unit"], 3), figure_of(meter["rmse_pu"], "", 2)
+            rows.append([meter["signal"], *errors, order])
+        if rows:
+            text = "These meters were hidden from the estimator. Their own noise is part of each error."
+            parts = [tag("p", text), table(["Meter", ">RMS error of the wave", ">In pu", ">Worst harmonic"], rows)]
+        elif len(run.bench.fed_meters) < len(run.bench.meters):
+            parts = [tag("p", "The run did not end normally, so it holds no totals for its validation meters.")]
+        else:
+            text = (
+                'No meter was hidden from the estimator, so nothing here checks it. Give a spare one role = "validate".'
+            )
+            parts = [tag("p", text)]
+        if self._has_spectra and any(trace.meter is not None for trace in self._traces):
+            caption = (
+                "Measured and estimated harmonics, and their difference. A meter that is fed is no independent check."
+            )
+            parts.append(image(network_figures.comparison(replace(self._choice, signals=None)), caption))
+        return Section("Validation", parts)
+
+    def _card(self, kind: str, detail: str) -> Html:
+        words = explain(kind)
+        heading = tag("b", words.title, f": {detail}" * bool(detail))
+        return tag("div", heading, tag("p", words.meaning), note(words.advice), style=f"event {words.level}")
+
+    def _events(self) -> Section:
+        events = self._run.events
+        if not events:
+            kept = "events" in self._run._store.rows
+            return Section("Events", [tag("p", "No event was raised." if kept else "The run did not keep its events.")])
+        counts, seen, rows = Counter(event["kind"] for event in events), Counter[str](), []
+        for event in events:  # each kind has its share, so that a flood of gaps hides no fault
+            seen[kind := event["kind"]] += 1
+            if seen[kind] <= _MOST_EVENTS // len(counts):
+                what = badge(explain(kind).title, explain(kind).level)
+                rows.append(
+                    [f"{event['t_s']:.4f} s", what, kind, event["subject"], event_detail(event, self._run.units)]
+                )
+        cut = (
+            f"These are the first of each kind: {len(rows)} of {len(events)}. 'harmoscope export --events' writes all."
+        )
+        cards = [self._card(kind, "once" if count == 1 else f"{count} times") for kind, count in counts.items()]
+        listed = table([">Time", "Event", "Kind", "Subject", "Detail"], rows)
+        return Section("Events", [*cards, listed, note(cut) if len(rows) < len(events) else None])
+
+    def _bench(self) -> Section | None:
+        if (bench := self._run.bench) is None:
+            return None
+        volts = sorted(set(bench.base_v.values()))
+        entries = {
+            "Network": f"{len(bench.nodes)} nodes, {'one phase' if bench.phases == 1 else 'three phases'}",
+            "Nominal frequency": f"{bench.frequency_hz:g} Hz",
+            "Base, per phase": f"{listing(f'{volt:.6g} V' for volt in volts)}; {bench.base_va:g} VA",
+        }
+        meters = [
+            [
+                meter.signal,
+                badge("metered" if meter.role == "estimate" else "validation"),
+                figure_of(meter.sigma, bench.quantities[meter.signal].unit, 3) if meter.sigma else "from the data",
+                "" if meter.channel is None else meter.channel,
+                *(f"{value:g}" for value in (meter.scale, meter.offset, 1e6 * meter.delay_s)),
+            ]
+            for meter in bench.meters
+        ]
+        header = ["Meter", "Role", ">Noise", "Channel", ">Scale", ">Offset", ">Delay, µs"]
+        text = bench.text[:_MOST_BENCH_LETTERS] + "\n…" * (len(bench.text) > _MOST_BENCH_LETTERS)
+        tables = table(["Element", "Kind", "Nodes", "Values"], _elements(bench)), table(header, meters)
+        return Section("Bench", [facts(entries), *tables, folded("The bench file", tag("pre", text))])
+
+    def _settings(self) -> Section:
+        run, store = self._run, self._run._store
+        entries = {"Source": store.header.acquisition.source or "an array", "Start": run.start_utc or "not known"}
+        with suppress(ValueError):
+            entries["Start"] = f"{datetime.fromisoformat(run.start_utc):%Y-%m-%d %H:%M:%S %Z}"
+        entries |= {"Samples": f"{run.samples} at {run.sample_rate_hz:.8g} Hz"}
+        if run.bench:
+            entries |= {"Method": run.settings.method, "Lag": f"{run.settings.lag_samples or 0} samples"}
+        if run.settings.window_cycles:
+            entries["Window"] = f"{run.settings.window_cycles} cycles"
+        entries["Kept"] = listing(dict.fromkeys(name.partition("/")[0] for name in store.rows if name != "changes"))
+        if (latency_s := store.summary.get("latency_s")) and latency_s["median"] is not None:
+            entries["Latency"] = ", ".join(f"{name} {figure_of(1e3 * s, 'ms', 3)}" for name, s in latency_s.items())
+            entries["Overruns"] = str(store.summary.get("overruns", 0))
+        return Section("Settings", [facts(entries)])
+
+
+def _elements(bench: Bench) -> list[list[str]]:
+    def text(value: object) -> str:
+        if hasattr(value, "clock"):
+            return f"{value[0]}{value[1].lower()}{value[2]}"  # type: ignore[index]
+        if isinstance(value, tuple):
+            return text(value[0]) if len(set(value)) == 1 else f"[{', '.join(map(text, value))}]"
+        return f"{value:.6g}" if isinstance(value, float) else str(value).lower()
+
+    def values(element: object) -> str:
+        own = (f for f in fields(element) if f.name not in ("name", "node", "from_node", "to_node"))  # type: ignore[arg-type]
+        given = {f.name: value for f in own if (value := getattr(element, f.name)) not in (None, f.default)}
+        return ", ".join(
+            f"{key} {text(value)}" for key, value in given.items() if bench.phases == 3 or key != "vector_group"
+        )
+
+    return [[e.name, e.kind.replace("_", " "), " to ".join(e.nodes), values(e)] for e in bench.elements]
