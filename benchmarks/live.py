@@ -25,6 +25,8 @@ from support.wires import HOST, OUTPUTS, bench_text, free_port, send_samples, ud
 RATE_HZ = 30720
 ECHO = """
 import socket, sys
+from harmoscope.rt_core.priority import raise_priority
+raise_priority()  # the same as the loop's, so that neither gains by it
 link = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
 link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
 link.bind((sys.argv[1], int(sys.argv[2])))

@@ -6,6 +6,8 @@ Here probes, filter and outputs are folded into one matrix:
     [outputs | next state] = [state | raw | 1] M
 """
 
+from functools import partial
+
 import numpy as np
 from numba import njit
 
@@ -13,34 +15,37 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.rt_core.designs import Design
 from harmoscope.rt_core.engine import Engine
+from harmoscope.rt_core.monitors.spikes import SpikeFilter, clean
+from harmoscope.rt_core.ports import Step
 
 _PLAUSIBLE_PU = 1e3  # anything wilder is left to the general path, which judges it
 _LONGEST_LOAN = 4096
 
 
 @njit(nogil=True, cache=True)
-def step(matrix: Floats, state: Floats, raw: Floats, bounds: Floats, out: Floats) -> bool:
-    """Fill `out` (1 x outputs) and move `state` on. Returns False, with the state untouched, if a value is missing.
+def step(
+    matrix: Floats, bounds: Floats, state: Floats, spikes: Floats, period: float, row: Floats, raw: Floats, out: Floats
+) -> bool:
+    """Fill `out` (1 x outputs) and move `state` on. Returns False, having changed nothing, if a value is missing.
 
-    The last row of `matrix` is scratch. `bounds` holds each meter's largest raw value (0 if it is not used), then
-    each output's limit.
+    `bounds` holds each meter's largest raw value (0 if it is not used), then each output's limit. `spikes` and
+    `period` are the spike filter's, or empty. `row` (1 x meters) and the last row of `matrix` are scratch.
     """
     states, meters, outputs = len(state), raw.shape[1], out.shape[1]
-    total, constant = matrix[states + meters + 1], matrix[states + meters]
+    for k in range(meters):
+        if bounds[k] and not abs(raw[0, k]) < bounds[k]:
+            return False
+        row[0, k] = raw[0, k]
+    if len(spikes):
+        clean(spikes, period, raw, row)
+    total = matrix[states + meters + 1]
     for k in range(len(total)):
-        total[k] = constant[k]
-    for row in range(states + meters):
-        if row < states:
-            value = state[row]
-        else:
-            value = raw[0, row - states]
-            if bounds[row - states] == 0:
-                continue
-            if not abs(value) < bounds[row - states]:
-                return False
-        weights = matrix[row]
-        for k in range(len(total)):
-            total[k] += value * weights[k]
+        total[k] = matrix[states + meters, k]
+    for at in range(states + meters):
+        if at < states or bounds[at - states]:
+            value, weights = state[at] if at < states else row[0, at - states], matrix[at]
+            for k in range(len(total)):
+                total[k] += value * weights[k]
     for k in range(outputs):
         out[0, k] = min(max(total[k], -bounds[meters + k]), bounds[meters + k])
     for k in range(states):
@@ -60,18 +65,21 @@ class OneSample:
         from_state = np.vstack([c - update @ design.model.h, steady.to_modal @ gain.closed_loop]) @ steady.from_modal
         from_values = np.vstack([update, steady.to_modal @ gain.ahead])
         self.design, self._held = design, np.flatnonzero(~waves)
-        self.matrix = np.zeros((steady.states + len(bench.meters) + 2, len(from_state)))
-        self.bounds = np.concatenate([np.zeros(len(bench.meters)), limits])
-        self.matrix[: steady.states] = from_state.T
+        self._matrix = np.zeros((steady.states + len(bench.meters) + 2, len(from_state)))
+        self._bounds = np.concatenate([np.zeros(len(bench.meters)), limits])
+        self._row = np.empty((1, len(bench.meters)))
+        self._matrix[: steady.states] = from_state.T
         for column, meter in enumerate(bench.meters):
             if meter.signal in design.model.meters:
                 weights = from_values[:, design.model.meters.index(meter.signal)] * meter.scale
-                self.matrix[steady.states + column] = weights
-                self.matrix[-2] -= weights * meter.offset
-                self.bounds[column] = _PLAUSIBLE_PU * bench.quantities[meter.signal].base / abs(meter.scale)
+                self._matrix[steady.states + column] = weights
+                self._matrix[-2] -= weights * meter.offset
+                self._bounds[column] = _PLAUSIBLE_PU * bench.quantities[meter.signal].base / abs(meter.scale)
 
-    def hold(self, values: Floats) -> None:
-        self.matrix[-2, self._held] = values[self._held]
+    def stepper(self, state: Floats, spikes: SpikeFilter | None, held: Floats) -> Step:
+        self._matrix[-2, self._held] = held[self._held]
+        cleaning = spikes.arguments if spikes else (np.empty((0, 0)), 0.0)
+        return partial(step, self._matrix, self._bounds, state, *cleaning, self._row)
 
 
 class LendingEngine(Engine):

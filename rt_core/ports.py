@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
@@ -30,17 +29,9 @@ class Block:
     """They went missing because a buffer on this computer was full."""
 
 
-class Stepper(NamedTuple):
-    """`step(matrix, state, raw, bounds, out)` turns one raw sample (1 x meters) into its outputs (1 x outputs).
-
-    It returns False, having changed nothing, for a sample that needs the general path.
-    """
-
-    step: Callable[..., bool]
-    matrix: Floats
-    state: Floats
-    bounds: Floats
-    out: Floats
+Step = Callable[[Floats, Floats], bool]
+"""Turns one raw sample (1 x meters) into its outputs (1 x outputs). It returns False, having changed nothing, for a
+sample that needs the general path."""
 
 
 class Source(ABC):
@@ -77,10 +68,11 @@ class Source(ABC):
         """Whether `relay` may be called now."""
         return False
 
-    def relay(self, sink: "Sink", stepper: Stepper, most: int, latencies_s: list[float]) -> Block | None:
+    def relay(self, sink: "Sink", step: Step, out: Floats, most: int, latencies_s: list[float]) -> Block | None:
         """Answer samples one by one, for about `POLL_S` and while they come in order, and return those answered.
 
-        It spares each sample the calls from layer to layer, which take as long as a packet's round trip.
+        `out` is left holding the last answer. This spares each sample the calls from layer to layer, which would
+        add half to a packet's round trip.
         """
         return None
 

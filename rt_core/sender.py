@@ -13,8 +13,9 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.designs import Change, Designs
-from harmoscope.rt_core.one_sample import LendingEngine, OneSample, step
-from harmoscope.rt_core.ports import Block, Sink, Source, Stepper
+from harmoscope.rt_core.monitors.spikes import SpikeFilter
+from harmoscope.rt_core.one_sample import LendingEngine, OneSample
+from harmoscope.rt_core.ports import Block, Sink, Source
 from harmoscope.rt_core.probes import Probes
 from harmoscope.rt_core.settings import Settings
 
@@ -49,6 +50,7 @@ class Sender:
         self._designs = Designs(bench, sample_rate_hz, settings, tuple(output.signal for output in outputs))
         self._configuration = self._designs.initial
         self._probes, self._engine = Probes(bench, sample_rate_hz), LendingEngine(self._designs)
+        self._spikes = None if settings.method == "classic" else SpikeFilter(bench, sample_rate_hz)
         self._aligned = not any(meter.delay_s for meter in bench.meters)
         self._one = OneSample(bench, self._engine.design, self._limits)
         self._changes: deque[Change] = deque()
@@ -58,10 +60,11 @@ class Sender:
         self._failed_s = 0.0
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._open = False
-        self._engine.warm_up()
+        for part in filter(None, (self._engine, self._spikes)):
+            part.warm_up()
         if self._aligned and not self._designs.lag_samples:
-            state, raw = self._engine.lend()[0].copy(), np.zeros((1, len(bench.meters)))
-            step(self._one.matrix, state, raw, self._one.bounds, self._out.copy())
+            missing = np.full((1, len(bench.meters)), np.nan)  # which compiles the kernel, and moves nothing
+            self._one.stepper(self._engine.lend()[0], self._spikes, self._held)(missing, self._out)
 
     def start(self) -> None:
         self.sink.start()
@@ -87,9 +90,8 @@ class Sender:
                 return None
             if self._one.design is not engine.design:
                 self._one = OneSample(self._bench, engine.design, self._limits)
-            self._one.hold(self._held)
-            stepper = Stepper(step, self._one.matrix, state, self._one.bounds, self._out)
-            if block := source.relay(self.sink, stepper, min(most, loan), latencies_s):
+            step = self._one.stepper(state, self._spikes, self._held)
+            if block := source.relay(self.sink, step, self._out, min(most, loan), latencies_s):
                 count = len(block.samples)
                 engine.take_back(count)
                 self._taken += count
@@ -141,6 +143,7 @@ class Sender:
         engine = self._engine
         self._take_changes()
         self._taken += len(raw)
+        raw = self._spikes.process(raw) if self._spikes else raw
         engine.push(self._probes.process(raw, final=final)[0][:, self._fed])
         estimates = engine.pull(final=final)
         engine.forget_designs_before(engine.position)

@@ -27,6 +27,7 @@ from harmoscope.rt_core.spectra import Spectrum
 QUEUE_BYTES, EARLY_QUEUE_BYTES = 64_000_000, 4_000_000
 _STEP_SAMPLES = 4096
 _BEHIND_S = 5.0
+_TIMED_S, _RATE_TOLERANCE = 5.0, 0.05
 _KEPT_EVENTS = 10_000
 
 
@@ -48,6 +49,7 @@ class Back:
         self._received = self._overruns = 0
         self._busy_s = 0.0
         self._warned_behind = False
+        self._timed_from: tuple[float, int] | None = 0.0, 0
 
     def start(self) -> None:
         if self._recorder:
@@ -102,6 +104,7 @@ class Back:
             self._work.put((raw, batch.arrived_s, events), size_bytes(raw))
             events = []
         self.latest = batch
+        self._check_rate(batch)
         behind_s = (self._received - self.pipeline.probes.samples) / rate_hz
         if behind_s > _BEHIND_S and not (self._warned_behind or batch.early or batch.lost):
             self._warned_behind = True
@@ -109,6 +112,21 @@ class Back:
                 f"the estimator is more than {_BEHIND_S:g} s behind the samples, which wait in a queue meanwhile. "
                 "If that goes on, close other programs, or ask for less with --signals or --keep."
             )
+
+    def _check_rate(self, batch: Batch) -> None:
+        """Packets carry no rate, so a wrong sample_rate_hz shows only against the clock. It is checked once."""
+        if self._timed_from is None or batch.early:
+            return
+        since_s, samples = self._timed_from
+        if not samples or batch.notices:
+            self._timed_from = batch.arrived_s, self._received
+        elif batch.arrived_s - since_s > _TIMED_S:
+            self._timed_from, seen_hz = None, (self._received - samples) / (batch.arrived_s - since_s)
+            if abs(seen_hz / self.pipeline.sample_rate_hz - 1) > _RATE_TOLERANCE:
+                self.warnings.append(
+                    f"about {seen_hz:.0f} samples come each second, but the bench has sample_rate_hz = "
+                    f"{self.pipeline.sample_rate_hz:g}. Unless the source is not meant to keep to the clock, mend that."
+                )
 
     def _estimate(self) -> None:
         pipeline, summary = self.pipeline, None

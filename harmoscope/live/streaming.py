@@ -29,6 +29,7 @@ if TYPE_CHECKING:  # Numba and h5py load only once the front process is on its w
 _BLOCK_S, _BLOCK_WITH_SINK_S = 1 / 120, 1 / 960
 _LEAST_SPLIT_S, _MOST_S = 0.1, 1e9
 _POLL_S = 0.1
+_LISTS = ("spectra", "events", "changes")
 
 
 def stream(
@@ -124,9 +125,9 @@ class Stream:
             return pipeline
 
         self._recording.check(bench)
-        # Most devices take the bench as it is, so the estimator is built while the front process still loads.
-        plain = Acquisition(sample_rate_hz=bench.sample_rate_hz)
-        pipeline = None if Address.parse(wiring.source).driver == "nidaq" else prepared(plain)
+        # The plant is slow to load and takes the bench as it is, so the estimator is built meanwhile.
+        simulated = Address.parse(wiring.source).driver == "sim"
+        early = prepared(Acquisition(sample_rate_hz=bench.sample_rate_hz)) if simulated else None
         self.sample_rate_hz, meters, paced = front.expect("ready")
         pairs = list(zip(meters, bench.meters, strict=True))
         acquisition = Acquisition(
@@ -136,8 +137,7 @@ class Stream:
             added_delays_s=tuple(wired.delay_s - own.delay_s for wired, own in pairs),
             ranges_v=tuple(wired.range_v if wired.range_v != own.range_v else 0.0 for wired, own in pairs),
         )
-        if pipeline is None or (self.sample_rate_hz, meters) != (bench.sample_rate_hz, bench.meters):
-            pipeline = prepared(acquisition)
+        pipeline = early or prepared(acquisition)
         self.signals: tuple[str, ...] = pipeline.signals
         self.settings = pipeline.settings
         if paced and (text := overload_warning(pipeline)):
@@ -161,13 +161,22 @@ class Stream:
         self._report(raising=kind is None)
 
     def __iter__(self) -> Iterator["Estimates"]:
-        missed = False
+        """Blocks as `Estimator.process` gives them. All but the last hold at least one sample."""
+        missed, waiting = False, None
         while not self.over:
-            blocks = self.poll()
-            if self._blocks.dropped and not missed:
-                missed = True
-                warn("the loop over the stream is too slow, so it misses blocks. The run and its file miss nothing.")
-            yield from blocks
+            for block in self.poll():
+                if self._blocks.dropped and not missed:
+                    missed = True
+                    warn(
+                        "the loop over the stream is too slow, so it misses blocks. The run and its file miss nothing."
+                    )
+                if waiting is not None:
+                    block = replace(block, **{name: getattr(waiting, name) + getattr(block, name) for name in _LISTS})
+                waiting = block if not len(block) and not self._blocks.finished else None
+                if waiting is None:
+                    yield block
+        if waiting is not None:
+            yield waiting
 
     def poll(self, timeout_s: float = _POLL_S) -> list["Estimates"]:
         """The next block, if one comes in time. Warnings are given here, and the error that ended the run is raised."""

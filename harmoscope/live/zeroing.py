@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import tomlkit
 
+from harmoscope.io_drivers.bench_editor import BenchEditor
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.devices.capture import capture
-from harmoscope.io_drivers.outputs import PathLike, check_output, new_file
+from harmoscope.io_drivers.outputs import PathLike, check_output
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.channels import Meter
@@ -42,13 +42,10 @@ def zero(
     check_output(out, force=force)
     samples, wired = capture(bench, source, seconds, wait_s=wait_s)
     zeros = [_measure(wired, meter, raw, source) for meter, raw in zip(wired.meters, samples.T, strict=True)]
-    document = tomlkit.parse(bench.text)
-    for table, found in zip(document["meter"], zeros, strict=True):  # type: ignore[arg-type]
-        table["offset"] = found.offset
-        if found.sigma:
-            table["sigma"] = found.sigma
-    with new_file(out, force=force) as path:
-        path.write_text(tomlkit.dumps(document), encoding="utf-8")
+    editor = BenchEditor(bench)
+    for found in zeros:
+        editor.set("meter", found.signal, {"offset": found.offset} | ({"sigma": found.sigma} if found.sigma else {}))
+    editor.write(out, force=force)
     return zeros
 
 

@@ -64,11 +64,9 @@ class FrameEncoder:
         self._slots = list(slots)
         self._width = max(slots) + 1
         self._code = FORMATS[values]
-        self._sample_bytes = self._width * _TYPES[self._code].itemsize
-        self._frame_samples = min(_FRAME_SAMPLES, MOST_VALUE_BYTES // self._sample_bytes)
-
-    def bytes_a_sample(self, block_samples: int = _FRAME_SAMPLES) -> float:
-        return self._sample_bytes + (_HEADER.size + _CRC.size) / min(block_samples, self._frame_samples)
+        sample_bytes = self._width * _TYPES[self._code].itemsize
+        self._frame_samples = min(_FRAME_SAMPLES, MOST_VALUE_BYTES // sample_bytes)
+        self.bytes_a_sample = sample_bytes + (_HEADER.size + _CRC.size) / self._frame_samples
 
     def encode(self, first_id: int, values: Floats) -> bytes:
         table = np.zeros((len(values), self._width), _TYPES[self._code])

@@ -71,6 +71,6 @@ def _sender(
     address: Address, bench: Bench, layout: Layout, places: Sequence[int], source: Source | None, far_end: bool
 ) -> Sink:
     if address.scheme == "opal+udp":
-        return UdpSink(address, layout, places)
+        return UdpSink(address, layout, places, source)
     link = TcpLink(address, address.flag("listen", False) != far_end)
     return StreamSink(link, MessageEncoder(layout, places).encode, bench.sample_rate_hz, source)

@@ -146,7 +146,7 @@ def _encoder(address: Address, places: Sequence[int], sample_rate_hz: float, usu
         raise address.error("name the port, as in serial://COM3?baud=921600 or serial:///dev/ttyUSB0?baud=921600")
     values = address.choice("values", FORMATS, usual_values)
     encoder, baud = FrameEncoder(places, values), _baud(address)
-    bits = _BITS_A_BYTE * encoder.bytes_a_sample()
+    bits = _BITS_A_BYTE * encoder.bytes_a_sample
     if bits * sample_rate_hz > baud:
         leaner = ", use values=int16" if values != "int16" else ""
         raise address.error(

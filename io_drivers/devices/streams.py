@@ -6,6 +6,8 @@ from collections import deque
 from collections.abc import Callable
 from time import perf_counter, sleep
 
+import numpy as np
+
 from harmoscope.io_drivers.devices.address import Address, Pace
 from harmoscope.io_drivers.devices.numbered import Decoder, NumberedSource
 from harmoscope.models.arrays import Floats
@@ -14,6 +16,7 @@ from harmoscope.models.errors import DeviceError, HarmoscopeError
 from harmoscope.rt_core.ports import POLL_S, Block, Sink, Source
 
 _BACKLOG_S = 0.5
+_JOINED_SAMPLES = 64
 _PARTING_S = 0.1
 _RETRY_S = 0.1
 _NAP_S = 0.002
@@ -96,7 +99,7 @@ class StreamSink(Sink):
         self._link, self._owns_link = shared or link, shared is None
         self._encode = encode
         self._most_samples = _BACKLOG_S * sample_rate_hz
-        self._backlog: deque[tuple[bytes, int]] = deque()
+        self._backlog: deque[tuple[int, Floats]] = deque()
         self._backlog_samples = 0
         self._changed = threading.Condition()
         self._writing = self._closed = self._has_peer = self._mended = False
@@ -108,10 +111,9 @@ class StreamSink(Sink):
         threading.Thread(target=self._pump, name="sink", daemon=True).start()
 
     def write(self, first_id: int, values: Floats) -> None:
-        data = self._encode(first_id, values)
         with self._changed:
             self._drop_backlog(self._most_samples)
-            self._backlog.append((data, len(values)))
+            self._backlog.append((first_id, values.copy()))
             self._backlog_samples += len(values)
             self._changed.notify_all()
         if failure := self._failure:
@@ -136,7 +138,7 @@ class StreamSink(Sink):
 
     def _drop_backlog(self, keep_samples: float) -> None:
         while self._backlog_samples > keep_samples:
-            samples = self._backlog.popleft()[1]
+            samples = len(self._backlog.popleft()[1])
             self._backlog_samples -= samples
             self.unsent += samples
 
@@ -163,10 +165,14 @@ class StreamSink(Sink):
         with self._changed:
             if not self._changed.wait_for(lambda: self._backlog, _RETRY_S):
                 return
-            data, samples = self._backlog.popleft()
+            # Blocks that have waited go together, which spares a slow line a frame's overhead for each.
+            first_id, parts, samples = self._backlog[0][0], [], 0
+            while self._backlog and self._backlog[0][0] == first_id + samples and samples < _JOINED_SAMPLES:
+                parts.append(self._backlog.popleft()[1])
+                samples += len(parts[-1])
             self._backlog_samples -= samples
             self._writing = True
-        self._link.write(data)
+        self._link.write(self._encode(first_id, np.concatenate(parts)))
         with self._changed:
             self._writing, self._failure = False, None
             self._changed.notify_all()

@@ -11,6 +11,7 @@ from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.ports import POLL_S
 
 _CONNECT_S = 0.25
+_KEEPALIVE = {"TCP_KEEPIDLE": 1, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3}
 _READ_BYTES = 1 << 20
 
 
@@ -52,6 +53,11 @@ class TcpLink(Link):
                 return False
             raise self._failure(error) from None
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        # A device that was switched off says no goodbye. Probes find that out, so that we connect again.
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in _KEEPALIVE.items():
+            with suppress(AttributeError, OSError):
+                link.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
         link.settimeout(POLL_S)
         self._socket = link
         return True

@@ -15,11 +15,11 @@ from harmoscope.io_drivers.devices.address import Address, Pace
 from harmoscope.io_drivers.devices.messages import Layout, MessageDecoder, MessageEncoder, as_row
 from harmoscope.io_drivers.devices.numbered import NumberedSource
 from harmoscope.io_drivers.devices.slots import slots
-from harmoscope.io_drivers.devices.sockets import bind, resolve
+from harmoscope.io_drivers.devices.sockets import bind, own_addresses, resolve
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import DeviceError, warn
-from harmoscope.rt_core.ports import ID_MASK, POLL_S, Block, Sink, Stepper
+from harmoscope.rt_core.ports import ID_MASK, POLL_S, Block, Sink, Source, Step
 
 _MOST_BYTES = 65507
 _BUFFER_BYTES = 1 << 25
@@ -82,6 +82,10 @@ class UdpSource(NumberedSource):
     def close(self) -> None:
         self._socket.close()
 
+    def hears(self, place: tuple[str, int]) -> bool:
+        host, port = self._place[:2]
+        return port == place[1] and (host == place[0] or (host == "0.0.0.0" and place[0] in own_addresses().values()))
+
     def read(self) -> Block | None:
         if not self._sequencer.ready:
             datagrams = self._gather(self._receive() if self._set_aside is None else self._set_aside)
@@ -132,10 +136,9 @@ class UdpSource(NumberedSource):
         in_order = order.next_id >= 0 and not (order.ready or order.held or order.strays) and self._set_aside is None
         return in_order and self._block_samples == 1 and isinstance(sink, UdpSink)
 
-    def relay(self, sink: Sink, stepper: Stepper, most: int, latencies_s: list[float]) -> Block | None:
+    def relay(self, sink: Sink, step: Step, out: Floats, most: int, latencies_s: list[float]) -> Block | None:
         assert isinstance(sink, UdpSink)
         order, layout, width, buffer = self._sequencer, self._messages.layout, self._messages.width, self._buffer
-        step, matrix, state, bounds, out = stepper
         # Where the wire's numbers are this machine's own, the kernel works in the packets themselves.
         values, picked = np.frombuffer(buffer, layout.value, width, layout.header_bytes), self._messages.slots
         in_place = as_row(values, picked)
@@ -154,11 +157,7 @@ class UdpSource(NumberedSource):
             arrived_s = clock()
             if in_place is None:
                 raw[0] = values[picked]
-            if (
-                received != size
-                or read_header(buffer, 0) != (sample_id, width)
-                or not step(matrix, state, raw, bounds, estimates)
-            ):
+            if received != size or read_header(buffer, 0) != (sample_id, width) or not step(raw, estimates):
                 self._set_aside = bytes(buffer[:received])
                 break
             if estimates is out:
@@ -191,11 +190,15 @@ class UdpSource(NumberedSource):
 
 
 class UdpSink(Sink):
-    def __init__(self, address: Address, layout: Layout, channel_slots: Sequence[int]) -> None:
+    def __init__(self, address: Address, layout: Layout, channel_slots: Sequence[int], source: Source | None) -> None:
         super().__init__(address.url)
         self.encoder = MessageEncoder(layout, channel_slots)
         self._batch = address.integer("messages", 1, 1, max(1, _MOST_BYTES // layout.size(max(channel_slots) + 1)))
         family, self._place = resolve(address, socket.SOCK_DGRAM)
+        if isinstance(source, UdpSource) and source.hears(self._place):
+            raise address.error(
+                "this is where the source listens. A sink names the receiver: give its address and port."
+            )
         self.link = socket.socket(family, socket.SOCK_DGRAM)
         self.link.setblocking(False)
 

@@ -47,8 +47,8 @@ def source(address: Address, bench: Bench, pace: Pace) -> Source:
 
 
 def sink(address: Address, bench: Bench, source: Source | None) -> Sink:
-    return UdpSink(address, VillasLayout(address), slots(address, bench.outputs, VillasLayout.most_values))
+    return UdpSink(address, VillasLayout(address), slots(address, bench.outputs, VillasLayout.most_values), source)
 
 
 def device(address: Address, bench: Bench) -> Sink:
-    return UdpSink(address, VillasLayout(address), slots(address, bench.meters, VillasLayout.most_values))
+    return UdpSink(address, VillasLayout(address), slots(address, bench.meters, VillasLayout.most_values), None)

@@ -116,6 +116,11 @@ class SpikeFilter:
         """The spikes so far, for each meter that had any."""
         return {name: int(count) for name, count in zip(self._names, self._state[:, _SPIKES], strict=True) if count}
 
+    @property
+    def arguments(self) -> tuple[Floats, float]:
+        """The first two arguments of `clean`, for a kernel that calls it itself."""
+        return self._state, self._period
+
     def warm_up(self) -> None:
         self.process(np.empty((0, len(self._names))))
 

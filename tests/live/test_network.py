@@ -191,5 +191,7 @@ def test_channels_that_no_packet_could_have_are_refused():
     for extra, words in ((twice, "v_5 has no channel"), (twice + "channel = 1", "both have"), ("", r"Add an \[\[out")):
         with pytest.raises(InputError, match=words):
             open_sink(url, make_bench(extra), None)
+    with closing(open_source(url, BENCH, Pace())) as source, pytest.raises(InputError, match="names the receiver"):
+        open_sink(url, BENCH, source)
     with pytest.raises(InputError, match="cannot take outputs"):
         open_sink("sim", BENCH, None)

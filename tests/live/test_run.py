@@ -17,6 +17,7 @@ import harmoscope
 from harmoscope import DeviceError, HarmoscopeWarning, InputError
 from harmoscope.io_drivers.run_file.ordered import OrderedFile
 from harmoscope.live import back, capacity, display
+from harmoscope.rt_core.outbox import Batch
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.settings import Settings
 from support.outside import absent
@@ -162,7 +163,7 @@ def test_however_the_command_ends_the_file_is_good_the_outputs_are_safe_and_no_c
         words += ["--sink", f"opal+udp://{HOST}:{far_port}", "--method", "filter", "--wait-seconds", str(PATIENCE_S)]
         command = stack.enter_context(subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE))
         stack.callback(command.kill)
-        wait_until(out.exists)
+        assert wait_until(lambda: out.exists() or command.poll()) is True
         send_samples(port, raw)
         wait_until(lambda: rows_in(out) == len(raw))
         (child,) = psutil.Process(command.pid).children()
@@ -212,6 +213,13 @@ def test_simulate_serves_a_device_that_a_run_can_read(cli):
 def test_bad_flags_are_refused(cli, words, message):
     result = cli("run", *words)
     assert result.code == 2 and message in result.err
+
+
+def test_a_wrong_sample_rate_shows_against_the_clock():
+    behind = back.Back(None, Pipeline(make_bench(), 30720.0, Settings()), None, has_sink=False)
+    for second in range(8):
+        behind._take(Batch(0, np.zeros((20_000, 6)), float(second), np.empty(0)))
+    assert sum("about 20000 samples come each second" in text for text in behind.warnings) == 1
 
 
 def test_a_run_that_cannot_keep_up_is_told_what_to_change():

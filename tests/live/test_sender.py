@@ -10,7 +10,7 @@ import pytest
 from harmoscope import DeviceError
 from harmoscope.io_drivers.devices import open_sink, open_source
 from harmoscope.io_drivers.devices.address import Pace
-from harmoscope.rt_core import sender as sender_module
+from harmoscope.rt_core import one_sample
 from harmoscope.rt_core.loop import Loop
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.ports import Sink
@@ -72,10 +72,11 @@ def expected_outputs(bench, method, raw):
 
 
 def probed_samples(**meter_keys):
-    """A bench with scales and offsets, and its raw samples with a gap and a missing value."""
+    """A bench with scales and offsets, and its raw samples with a spike, a gap and a missing value."""
     scales, offsets = [50.0, -2.0, 2.0, 2.0, 2.0, 2.0], [0.1] * 6
     raw = (plant_samples()[0][:9000] / scales + offsets).astype(np.float32).astype(float)
     raw[7000:7050], raw[8000, 2] = np.nan, np.nan
+    raw[6500, 0] += 4
     return make_bench(OUTPUTS.format(stale_s=1e6), scale=scales, offset=offsets, **meter_keys), raw
 
 
@@ -104,8 +105,8 @@ def test_outputs_equal_the_pipelines_estimates_through_gaps_and_changes(method, 
 
 @pytest.mark.parametrize(("scheme", "pack", "form"), [("opal+udp", opal, "<2xI2x2d"), ("villas", villas, ">4xI8x2f")])
 def test_the_path_of_single_packets_gives_the_same_numbers(scheme, pack, form, monkeypatch):
-    steps, step = [], sender_module.step
-    monkeypatch.setattr(sender_module, "step", lambda *args: steps.append(1) or step(*args))
+    steps, step = [], one_sample.step
+    monkeypatch.setattr(one_sample, "step", lambda *args: steps.append(1) or step(*args))
     (bench, raw), port, origin, batches, answers = probed_samples(), free_port(), 2**32 - 5000, [], []
     expected, changes = expected_outputs(bench, "filter", raw)
     ids = [*range(7000), *range(7050, 9000)]
