@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from harmoscope.models.arrays import Floats
-from harmoscope.models.errors import EstimationError
+from harmoscope.models.errors import EstimationError, warn
 from harmoscope.rt_core.designs import Configuration, Design, Designs
 
 LEAST_SAMPLES = 128
@@ -24,6 +24,7 @@ _STEPS_PER_OCTAVE = 4  # levels lie on a grid: rounding cannot then change a res
 _LARGEST_STEP = np.log(100.0)
 _WORTH_A_STEP, _WORTH_RETUNING = np.log(1.12), np.log(1.5)
 _LONGEST_BRIDGE_SAMPLES = 3
+_UNDERSTATED = 1.5
 _USED_SHARE = 0.5
 """Of the likeliest intensities. The likelihood weighs the strong low orders, but the error is made near the filter's
 cut-off, where real loads and supplies have fallen below the model. On ngspice records this gains up to a tenth, and
@@ -31,14 +32,15 @@ costs at most 5 %."""
 
 
 class Tuner:
-    """Tunes the sources' intensities, and the sigmas that the bench does not give."""
+    """Tunes the sources' intensities, and the sigmas that the bench does not give or gives far too small."""
 
     def __init__(self, designs: Designs, *, live: bool = False) -> None:
         self._designs = designs
         self._range = (_LEAST_LIVE_INTENSITY, _INTENSITY_RANGE[1]) if live else _INTENSITY_RANGE
         meters = designs.bench.fed_meters
         self._bases = np.array([designs.bench.quantities[meter.signal].base for meter in meters])
-        self._free_sigmas = np.array([meter.sigma is None for meter in meters])
+        self._stated = np.array([meter.sigma or 0.0 for meter in meters])
+        self._free_sigmas = self._stated == 0
         self._tuned = False
         self._expected = lru_cache(maxsize=2)(_Expectation)
 
@@ -75,6 +77,12 @@ class Tuner:
             except EstimationError:
                 break
             best = trial
+        for name, stated, found, base in zip(self._designs.meters, self._stated, best.sigmas, self._bases, strict=True):
+            if first and stated and found > _UNDERSTATED * max(stated, _SIGMA_RANGE_PU[0] * base):
+                warn(
+                    f"{self._designs.bench.origin}: {name} has a noise of about {found:.2g}, not its sigma of "
+                    f"{stated:.2g}. The larger is used. Check the probe and its scale, or correct sigma."
+                )
         return best
 
     def _bounds(self, design: Design) -> tuple[Floats, Floats]:
@@ -83,12 +91,15 @@ class Tuner:
             np.log([*defaults * share, *(self._bases * sigma_pu) ** 2])
             for share, sigma_pu in zip(self._range, _SIGMA_RANGE_PU, strict=True)
         )
-        return low, high
+        low[len(defaults) :] = np.maximum(low[len(defaults) :], 2 * np.log(self._stated + 1e-300))
+        return low, np.maximum(low, high)
 
     def _with_rough_sigmas(self, samples: Floats, design: Design) -> Configuration:
         """A start for unknown sigmas: fourth differences hold almost nothing but noise."""
         rough = np.array(design.configuration.sigmas)
-        rough[design.columns] = np.diff(samples, 4, axis=0).std(axis=0) / np.sqrt(70)
+        # The median passes over a dimmer's edges. It is 0.6745 sigmas of the differences, which have 70 variances.
+        rough[design.columns] = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / (0.6745 * np.sqrt(70))
+        self._free_sigmas |= rough > _UNDERSTATED * self._stated
         rough = np.clip(rough, *np.outer(_SIGMA_RANGE_PU, self._bases))
         sigmas = np.where(self._free_sigmas, rough, design.configuration.sigmas)
         return replace(design.configuration, sigmas=tuple(sigmas.tolist()))

@@ -98,6 +98,15 @@ def test_sigmas_that_the_bench_leaves_out_are_found_in_the_data():
     )
 
 
+def test_a_sigma_that_is_far_too_small_gives_way_to_the_data_with_a_warning():
+    samples, truth = simulated("five_node", 0.5)
+    with pytest.warns(
+        harmoscope.HarmoscopeWarning, match=r"v_2 has a noise of about 0\.[67]\d*, not its sigma of 0.007"
+    ):
+        run = harmoscope.replay(edited("five_node", ("sigma = 0.7", "sigma = 0.007")), samples)
+    assert error_pu(run, truth) < 1.05 * error_pu(harmoscope.replay(BENCH, samples), truth) and not run.events
+
+
 def test_offset_and_scale_give_the_plain_result():
     samples = simulated("five_node", 0.5)[0][:4000]
     bench = edited("five_node", ('signal = "v_2"', 'signal = "v_2"\nscale = -40\noffset = 0.25'))
