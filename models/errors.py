@@ -3,7 +3,9 @@
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 
@@ -35,8 +37,26 @@ class HarmoscopeWarning(UserWarning):
     """The work goes on, but the user should know something about its input or its result."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, HarmoscopeWarning, stacklevel=3)
+    messages = _collected.get()
+    if messages is None:
+        warnings.warn(message, HarmoscopeWarning, stacklevel=3)
+    elif message not in messages:
+        messages.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list. `warnings.catch_warnings` would take other threads' too."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
