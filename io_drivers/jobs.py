@@ -95,7 +95,7 @@ class Workers:
         if not self._client.nthreads():
             warn(f"{self._scheduler}: the cluster has no workers yet. Waiting for one; Ctrl-C gives up.")
         numbers = {self._client.submit(_Call(function, k, item), pure=False): k for k, item in enumerate(items)}
-        for future in distributed.as_completed(list(numbers)):
+        for future in distributed.as_completed(list(numbers), loop=self._client.loop):
             try:
                 yield future.result()
             except distributed.KilledWorker:
