@@ -16,7 +16,7 @@ from support import grids
 TOLERANCE = 1e-6
 
 
-def compare(case: str) -> None:
+def compare(case: str, target: str) -> None:
     network, table, _ = grids.grid(case)
     plain = phasor.estimator(network, table, bad_data="none", tolerance=TOLERANCE)
     tested = phasor.estimator(network, table, tolerance=TOLERANCE)
@@ -36,7 +36,7 @@ def compare(case: str) -> None:
     for name, spent_s in seconds.items():
         print(
             f"  model kept, {name}: {spent_s * 1e3:.2f} ms; power-grid-model {peer_s * 1e3:.2f} ms; "
-            f"{peer_s / spent_s:.1f} times as fast (target 1)"
+            f"{peer_s / spent_s:.1f} times as fast ({target})"
         )
 
 
@@ -62,6 +62,7 @@ def compare_with_pandapower(case: str) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    for name in ("case118", "case1354pegase", "case9241pegase"):
-        compare(name)
+    compare("case118", "no target")
+    for name in ("case1354pegase", "case9241pegase"):
+        compare(name, "target 1")
     compare_with_pandapower("case1354pegase")

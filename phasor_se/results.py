@@ -1,6 +1,7 @@
 """What every steady-state estimate tells, whatever kind of network it is of."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ from harmoscope.models.arrays import Bools, Floats
 from harmoscope.phasor_se.bad_data import Cleaned
 from harmoscope.phasor_se.measurements import Measurements
 from harmoscope.phasor_se.residuals import chi_square_limit
+from harmoscope.phasor_se.sparse import Gain
 from harmoscope.phasor_se.tables import Columns
 
 
@@ -41,9 +43,12 @@ class Estimate(ABC):
             f"<Estimate: objective {self.objective:.6g}, {self.degrees_of_freedom} degrees of freedom, bad {self.bad}>"
         )
 
+    def _variances(self, from_gain: Callable[[Gain], Floats]) -> Floats:
+        return self._inflation * from_gain(self._solution.gain)
+
     @cached_property
     def _sigmas(self) -> Floats:
-        return np.sqrt(self._inflation * self._solution.gain.state_variances()) + self._blanks
+        return np.sqrt(self._variances(Gain.state_variances)) + self._blanks
 
     @property
     def va_sigma_deg(self) -> Floats:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
+from harmoscope.models.arrays import Bools, Floats, Ints
 from harmoscope.models.errors import InputError, listing, warn
 from harmoscope.phasor_se.equations import (
     ACTIVE,
@@ -132,14 +132,25 @@ class Meters:
         return z, sigma, self.usable & ~lost
 
 
+def _error_axes(values: Floats, sigmas: Floats) -> tuple[Floats, Floats, Floats]:
+    """For phasors (count, 2) in magnitude and angle: their directions, and one sigma along them and across them."""
+    magnitudes, along = np.abs(values[:, :1]), sigmas[:, :1]
+    # The angle of a phasor that is lost in the noise says nothing, and must not make a variance zero.
+    across = np.where(magnitudes < 3 * along, along, magnitudes * sigmas[:, 1:])
+    directions = np.column_stack([np.cos(values[:, 1]), np.sin(values[:, 1])])
+    return directions, along * directions, across * directions[:, ::-1] * [-1, 1]
+
+
 def rectangular(values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
     """Phasors (count, 2) from magnitude and angle to real and imaginary parts, with first-order sigmas."""
-    magnitudes, along = values[:, 0], sigmas[:, 0]
-    turns: Complexes = np.exp(1j * values[:, 1])
-    # The angle of a phasor that is lost in the noise says nothing, and must not make a variance zero.
-    across = np.where(np.abs(magnitudes) < 3 * along, along, np.abs(magnitudes) * sigmas[:, 1])
-    parts = np.column_stack([turns.real, turns.imag])
-    return magnitudes[:, None] * parts, np.hypot(along[:, None] * parts, across[:, None] * parts[:, ::-1])
+    directions, along, across = _error_axes(values, sigmas)
+    return values[:, :1] * directions, np.hypot(along, across)
+
+
+def correlations(values: Floats, sigmas: Floats) -> Floats:
+    """Between the errors of those two parts."""
+    _, along, across = _error_axes(values, sigmas)
+    return (along.prod(axis=1) + across.prod(axis=1)) / np.hypot(along, across).prod(axis=1)
 
 
 def _pairs(read: Ints, terminals: Ints, wanted: Bools) -> Ints:

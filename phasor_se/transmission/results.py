@@ -1,5 +1,6 @@
 """The estimate of a balanced network, as tables in the units of the measurements."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,12 @@ from harmoscope.phasor_se.equations import ANGLE, Equations, phasors
 from harmoscope.phasor_se.measurements import Measurements
 from harmoscope.phasor_se.residuals import normalised_residuals
 from harmoscope.phasor_se.results import Estimate
+from harmoscope.phasor_se.sparse import Gain
 from harmoscope.phasor_se.tables import Columns
-from harmoscope.phasor_se.transmission.meters import Meters
+from harmoscope.phasor_se.transmission.meters import Meters, correlations
 from harmoscope.phasor_se.transmission.observability import Scope
+
+_NUDGE = 1e-3
 
 
 class GridEstimate(Estimate):
@@ -39,11 +43,38 @@ class GridEstimate(Estimate):
     def unobservable_buses(self) -> list[int]:
         return self.buses[self.network.live & ~self._scope.known.all(axis=1)].tolist()
 
+    def _variances(self, from_gain: Callable[[Gain], Floats]) -> Floats:
+        """The weights ignore that a phasor's two parts are correlated, but the error bars must not.
+
+        With C the ignored part of H' W R W H, the covariance is Z + Z C Z, and Z C Z is the slope of -(G + t C)^-1.
+        """
+        plain = from_gain(self._solution.gain)
+        if not len(self._meters.pairs):
+            return self._inflation * plain
+        return self._inflation * np.maximum(plain + (plain - from_gain(self._nudged_gain)) / _NUDGE, 0)
+
+    @cached_property
+    def _nudged_gain(self) -> Gain:
+        """G + t C. In sigmas, the sum and the difference of two parts have the weights 1 + t rho and 1 - t rho."""
+        meters, problem, table = self._meters, self._solution.problem, self.measurements
+        pairs, rows = meters.pairs[problem.used[meters.pairs].all(axis=1)], meters.equations.rows
+        rho = correlations(table.values[pairs] * meters.units[pairs], table.sigmas[pairs] * meters.units[pairs])
+        weights = 1.0 * problem.used
+        weights[pairs] += _NUDGE * rho[:, None] * [1, -1]
+        partner = np.full(rows.count, -1)
+        partner[pairs[:, 0]] = pairs[:, 1]
+        real = np.flatnonzero(partner[rows.owner] >= 0)
+        imaginary = real - rows.start[rows.owner[real]] + rows.start[partner[rows.owner[real]]]
+        scaled = self._solution.jacobian / problem.sigmas[rows.owner, None]
+        first, second = scaled[real] / np.sqrt(2), scaled[imaginary] / np.sqrt(2)
+        scaled[real], scaled[imaginary] = first + second, first - second
+        return Gain(problem.pattern, scaled, weights, problem.held)
+
     def _evaluate(self, equations: Equations, own_rows: bool) -> tuple[Floats, Floats]:
         """Values and standard deviations, blank for a row that needs a voltage which is not known."""
         values, jacobian = equations.evaluate(self._solution.state)
         rows = self._meters.equations.rows if own_rows else equations.rows
-        sigmas = np.sqrt(self._inflation * self._solution.gain.variances(rows, jacobian))
+        sigmas = np.sqrt(self._variances(lambda gain: gain.variances(rows, jacobian)))
         known, references = self._scope.known, self._scope.references
         if not known.all() or (references != references[0]).any():
             apart = references[rows.nodes] != references[rows.nodes[rows.start[rows.owner]]]

@@ -83,9 +83,13 @@ def test_the_state_of_an_independent_solver(case):
     assert np.column_stack([estimate.vm_pu, estimate.va_deg]) == pytest.approx(expected[:, 1:], abs=1e-8)
 
 
-@pytest.mark.parametrize("options", [{}, {"zero_injections": True}, {"method": "decoupled"}, {"method": "lav"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"zero_injections": True}, {"method": "decoupled"}, {"method": "lav"}, {"method": "linear"}]
+)
 def test_error_bars_match_the_scatter(options):
     network, table, _ = ieee14()
+    if options.get("method") == "linear":
+        table = phasor.simulate(network, [], pmus=[2, 6, 7, 9], noise=0).measurements
     kept = phasor.estimator(network, table, bad_data="none", **options)
     draws = table.values + table.sigmas * np.random.default_rng(1).standard_normal((120, len(table)))
     found = [kept.estimate(values) for values in draws]
