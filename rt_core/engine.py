@@ -11,7 +11,7 @@ from harmoscope.rt_core.simd import padded
 from harmoscope.rt_core.tape import Tape
 from harmoscope.rt_core.varying import VaryingFilter
 
-_CARRIED_DOUBT_PU2 = 1e-3
+_CARRIED_DOUBT_PU2 = 0.1  # of each state, when it moves to another model
 
 
 class Engine:
@@ -132,17 +132,20 @@ class Engine:
                 self._start_afresh()
         elif new.model.meters != old.model.meters or new.configuration.switched != old.configuration.switched:
             doubt = new.gain.p + _CARRIED_DOUBT_PU2 * np.eye(len(new.model.f))
-            self._start_varying(np.linalg.lstsq(_marks(new), _marks(old) @ state, rcond=1e-8)[0], doubt)
+            switched = {*old.configuration.switched} ^ {*new.configuration.switched}
+            marks = _marks(old, switched) @ state
+            self._start_varying(np.linalg.lstsq(_marks(new, switched), marks, rcond=1e-8)[0], doubt)
         elif covariance is not None:
             self._start_varying(state, covariance)
         else:
             self._state = new.steady.to_modal @ state
 
 
-def _marks(design: Design) -> Floats:
+def _marks(design: Design, switched: set[str]) -> Floats:
     """What carries over to a model with other states, in per unit: the signals, and where the inputs are heading."""
     model = design.model
     signals, inputs = model.c / model.network.bases[:, None], {item.name for item in model.network.inputs}
     heading = signals[[signal.name in inputs for signal in model.network.signals]]
     quarter = np.linalg.matrix_power(model.f, round(model.sample_rate_hz / model.bench.frequency_hz / 4))
-    return np.vstack([signals, heading @ quarter, heading @ quarter @ quarter])
+    kept = [signal.element not in switched for signal in model.network.signals]
+    return np.vstack([signals[kept], heading @ quarter, heading @ quarter @ quarter])

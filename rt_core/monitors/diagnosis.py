@@ -18,6 +18,7 @@ _GAIN_DOUBT, _VALUE_DOUBT = 0.3, 0.5
 # What each assumption costs, as a logarithm of its odds; and the lead that a culprit needs over all else.
 _LEVEL_COSTS = {EXACT: 0.0, CLOSE: 1.0, NAMEPLATE: 1.0, POOR: 4.0}
 _CULPRIT_COST, _ODDITY_COST, _SILENCE_BONUS, _LEAD = 5.0, 11.0, 12.0, 5.0
+_CAUTION = 6.0
 _MOST_METERS, _MOST_STRAYS, _MOST_BRANCHES = 8, 3, 3
 _UNEXPLAINED, _SOUND, _WORTH_ASSUMING = 0.02, 0.6, 3.0
 
@@ -74,16 +75,20 @@ def diagnose(
         fits += [Fit(since, level) for level in (CLOSE, NAMEPLATE)]
     causes = [Cause(fit.score - _LEVEL_COSTS[fit.level], "none") for fit in (*fits, Fit(plain, POOR))]
     for fit in fits:
+        # A bench file that was never right can mimic a meter's error, more often than its linear doubts allow for.
+        caution = _CAUTION * (fit.explanation is plain and fit.level > EXACT)
         needless = fit.score - _LEVEL_COSTS[fit.level] - _CULPRIT_COST + _WORTH_ASSUMING
-        causes += [cause for cause in meter_causes(fit, seen) if cause.score > needless]
+        causes += [c._replace(score=c.score - caution) for c in meter_causes(fit, seen) if c.score > needless]
         strays = fit.with_any(seen.of(response.strays), _MOST_STRAYS)[1].score
         odd = max(strays.max(), fit.with_one_value(_VALUE_DOUBT))
-        causes.append(Cause(fit.score - _LEVEL_COSTS[fit.level] + odd - _ODDITY_COST, "other"))
+        causes.append(Cause(fit.score - _LEVEL_COSTS[fit.level] + odd - _ODDITY_COST - caution, "other"))
     for name in _promising_branches(plain):
         other = Explanation(seen, switched(name))
-        for fit in (Fit(other, level) for level in (EXACT, CLOSE, NAMEPLATE)):
-            score = fit.score - _LEVEL_COSTS[fit.level] - _CULPRIT_COST
-            causes.append(Cause(score, "branch", name, fit.misfit <= 2 * fit.limit))
+        for unswitched in fits[:3]:
+            fit = Fit(other, unswitched.level)
+            if fit.score > unswitched.score + _WORTH_ASSUMING:
+                score = fit.score - _LEVEL_COSTS[fit.level] - _CULPRIT_COST
+                causes.append(Cause(score, "branch", name, fit.misfit <= 2 * fit.limit))
             if fit.misfit <= fit.limit:
                 break
     best: dict[tuple[str, int | str], Cause] = {}

@@ -18,7 +18,7 @@ from harmoscope.rt_core.monitors.responses import Response
 EXACT, CLOSE, NAMEPLATE, POOR = 0.03, 0.25, 1.0, 3.0
 """How well a bench file may describe its bench, as a factor on the doubts below."""
 _VALUE_DOUBT, _GAIN_DOUBT, _OFFSET_DOUBT_PU, _PHASE_DOUBT = 0.06, 0.007, 0.01, 0.003
-_LOOSE_DOUBT, _LOOSE_DOUBT_PER_ORDER, _LOOSE_DOUBT_AT_DC = 0.004, 0.004, 0.3  # of a value, at each order on its own
+_LOOSE_DOUBT, _LOOSE_DOUBT_PER_ORDER, _LOOSE_DOUBT_AT_DC = 0.002, 0.001, 0.05  # of a value, at each order on its own
 _FLOOR_PU, _FLOOR_SHARE = 2e-5, 1e-4
 _MOST_ORDERS = 12
 _ORDER_COST = 2.5

@@ -25,10 +25,11 @@ from harmoscope.rt_core.supervisor import Findings
 _CALM_STEP, _CLOSE_WATCH, _HEARINGS, _HINDSIGHT = 3, 5, (8, 13), 18
 _MISSING, _FROZEN, _RESTLESS = 12, 4, 9
 _REVIEW, _LONGEST_REVIEW, _MISMATCH_OVER = 15, 3600, 3600
+_LATE_CYCLES = 0.05  # a switch that is modelled early does far more harm than one that is modelled late
 _CREDIT_EVERY = 30
 _MOST_CREDIT, _MOST_QUICK, _MOST_REFERENCES, _MOST_CASES = 12, 4, 8, 12
 _CHEAP_DOUBTS = 150  # on a larger bench a diagnosis costs more, and fruitless ones are rationed more tightly
-_RESTLESS_RATIO, _NOVELTY, _FROZEN_PU, _ABRUPT = 3.0, 0.05, 0.02, 0.25
+_RESTLESS_RATIO, _NOVELTY, _FROZEN_PU, _ABRUPT = 3.0, 0.05, 0.02, 0.03
 
 
 @dataclass
@@ -183,11 +184,10 @@ class Monitor:
         verdict = self._judge(SHORT_CYCLES)[0]
         culprit, before, episode.branch = verdict.culprit, episode.branch, ""
         episode.quick_tries += 1
-        if culprit and culprit.kind == "branch":
-            episode.branch = culprit.subject
-            episode.quick_tries -= not before and episode.age <= _CLOSE_WATCH
-            if culprit.subject == before:
-                self._switch(str(culprit.subject), min(episode.age, _CLOSE_WATCH) + _CALM_STEP)
+        if verdict.causes[0].kind == "branch":
+            episode.branch = verdict.causes[0].subject
+            if culprit and culprit.subject == before:
+                self._switch(str(before), episode.age + _CALM_STEP)
         elif episode.quick_tries > 1 and not any(cause.kind == "branch" for cause in verdict.suspects):
             episode.quick_tries = _MOST_QUICK
 
@@ -209,7 +209,8 @@ class Monitor:
             self._raise("model_mismatch", "")
             self._mismatch_at = self._clock
         # A meter that drifts is measured against the state before it began, so that must not be replaced.
-        if steady and not verdict.suspects and self._nearest(mean, self._columns)[1] > _NOVELTY:
+        nearest, novelty = self._nearest(mean, self._columns)
+        if steady and novelty > _NOVELTY and (nearest is None or not verdict.suspects):
             reference = _Reference(mean, frozenset({*self._aside, *self._absent}))
             self._references = [*self._references[1 - _MOST_REFERENCES :], reference]
 
@@ -307,9 +308,9 @@ class Monitor:
         length = self._cycles.length
         samples = self._samples[-(cycles + 1) * length :, self._columns] / self._inquiry.bases[self._columns]
         steps = np.nan_to_num(np.abs(samples[length:] - samples[:-length])).max(axis=1)
-        if self._clock <= cycles + 1 and self.span.start == 0 and steps.max() < 4 * steps[-length:].max():
-            return 0
-        return self._cursor - len(steps) + int((steps > max(_ABRUPT * steps.max(), np.median(steps[:length]))).argmax())
+        clear = steps > max(_ABRUPT * steps.max(), 2 * steps[: length // 2].max())
+        first = self._cursor - len(steps) + round(_LATE_CYCLES * length)
+        return min(first + int(clear.argmax()), self._cursor) if clear.any() else max(first - length - _CALM_STEP * length, 0)
 
     def _unknown(self, switched: tuple[str, ...], ignored: tuple[str, ...]) -> list[str] | None:
         """The signals that such a model cannot see; None if there is no such model."""
