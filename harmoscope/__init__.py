@@ -11,6 +11,7 @@ from harmoscope.models.errors import DeviceError, EstimationError, HarmoscopeErr
 if TYPE_CHECKING:
     from harmoscope import phasor
     from harmoscope.analyzing import analyze
+    from harmoscope.calibrating import calibrate
     from harmoscope.checking import check
     from harmoscope.console import open_console
     from harmoscope.estimator import Estimator
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from harmoscope.io_drivers.benches import load_bench
     from harmoscope.io_drivers.recordings import ReadOptions
     from harmoscope.live.streaming import stream
+    from harmoscope.locating import locate
     from harmoscope.replaying import replay
     from harmoscope.report.run_page import write_report
     from harmoscope.runs import Run, open_run
@@ -34,9 +36,11 @@ __all__ = [
     "ReadOptions",
     "Run",
     "analyze",
+    "calibrate",
     "check",
     "export",
     "load_bench",
+    "locate",
     "open_console",
     "open_run",
     "phasor",
@@ -50,10 +54,12 @@ _HOMES = {
     "ReadOptions": "io_drivers.recordings",
     "Run": "runs",
     "analyze": "analyzing",
+    "calibrate": "calibrating",
     "check": "checking",
     "export": "exporting",
     "load_bench": "io_drivers.benches",
     "open_console": "console",
+    "locate": "locating",
     "open_run": "runs",
     "replay": "replaying",
     "simulate": "simulation",
