@@ -15,7 +15,7 @@ class Estimator:
     """Feed it the meters' samples in blocks of any size, and it returns the estimates that each block completes.
 
     Like a live run, it starts on default gains and tunes itself within the first 0.2 s. Estimates follow the samples
-    by `lag_samples`; `finish` gives the last of them.
+    by at most `lag_samples`; `finish` gives the last of them.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class Estimator:
         self._pipeline.warm_up()
         self.signals: tuple[str, ...] = self._pipeline.signals
         self.meters: tuple[str, ...] = tuple(meter.signal for meter in bench.meters)
-        self.lag_samples: int = self._pipeline.designs.lag_samples
+        self.lag_samples: int = self._pipeline.delay_samples
 
     def process(self, samples: ArrayLike) -> Estimates:
         """Take samples x meters, or one sample, as the probes give them. NaN marks what is lost."""

@@ -69,6 +69,8 @@ def _watch(live: "Stream", args: argparse.Namespace) -> None:
 
     source = "the simulated plant" if args.source.startswith("sim") else args.source
     lines = [f"Reading {source} at {live.sample_rate_hz:.8g} Hz, with {granted_line(live.health()['granted'])}."]
+    if live.settings.method == "periodic":
+        lines.append(f"The periodic method delays the waveforms by up to {live.delay_s:.2f} s.")
     if (hours := live.hours_that_fit) is not None:
         room = f"{hours:.3g}" if hours < 100 else f"{min(hours, 1e6):.0f}"
         lines.append(f"Writing {args.out}" + (f"; the disk has room for {room} hours." if hours < math.inf else "."))
@@ -86,7 +88,7 @@ def _outcome(live: "Stream") -> Outcome:
 
     health, method, rate_hz = live.health(), live.settings.method, live.sample_rate_hz
     del health["backlog_s"]
-    facts = {"method": method, "sample_rate_hz": rate_hz, "files": live.files}
+    facts = {"method": method, "sample_rate_hz": rate_hz, "delay_s": live.delay_s, "files": live.files}
     lines = [
         f"{live.bench.name}: {health['samples']} samples at {rate_hz:.8g} Hz ({health['samples'] / rate_hz:.4g} s), "
         f"by the {method} method",

@@ -140,6 +140,10 @@ class Stream:
         pipeline = early or prepared(acquisition)
         self.signals: tuple[str, ...] = pipeline.signals
         self.settings = pipeline.settings
+        self.delay_s: float = pipeline.delay_samples / self.sample_rate_hz
+        """The most by which the method holds the waveforms back."""
+        if wiring.sink and self.settings.method == "periodic":
+            warn(f"outputs cannot wait {self.delay_s:.2f} s for the periodic method, so they are the smoother's.")
         if paced and (text := overload_warning(pipeline)):
             warn(text)
         series = self._recording.prepare(Header.of(bench, acquisition, pipeline), wiring.seconds)
