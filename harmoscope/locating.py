@@ -5,12 +5,13 @@ from typing import Any
 
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.recordings import ReadOptions
+from harmoscope.models.calibration.source_search import without_sources
 from harmoscope.models.errors import warn
-from harmoscope.models.location import POOR_MISFIT, Location, locate_sources, without_sources
+from harmoscope.models.location import POOR_MISFIT, Location, locate_sources
 from harmoscope.observing import observe
 from harmoscope.progress import Progress, no_progress
 
-_MOST_WINDOWS = 6
+_MOST_WINDOWS = 32
 
 
 def locate(

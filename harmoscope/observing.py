@@ -57,7 +57,7 @@ def observe(
     options: ReadOptions | None,
     progress: Progress,
 ) -> Observations:
-    """Every column that is a meter or is named as a signal counts. A long record is thinned to its steadiest windows."""
+    """Every column that is a meter or is named as a signal counts. A long record is thinned."""
     paths = recording_paths(recording)
     feed = _open(bench, recording, options or ReadOptions(), columns)
     earlier = FileStore(paths[0]) if len(paths) == 1 and is_run_file(paths[0]) else None

@@ -34,7 +34,9 @@ def execute(args: argparse.Namespace) -> Outcome:
 
 
 def _verdicts(found: "Location") -> list[str]:
-    lines = [f"{name} seems open, though the bench has it closed. It is taken as open." for name in found.open_branches]
+    lines = [
+        f"{name} seems {state}, against the bench file, and is taken so." for name, state in found.switched.items()
+    ]
     for source in found.sources:
         currents = ", ".join(f"{current_a:.3g}" for current_a in source.current_a)
         lines.append(

@@ -12,7 +12,7 @@ from harmoscope.models.calibration.response import Response, Sensitivities
 
 _UNSEEN = 1e-7  # of the best seen combination of inputs
 _MOST_STEPS, _MOST_HALVINGS = 20, 6
-_SETTLED_COST, _SETTLED_SHARE = 0.2, 2e-3
+_SETTLED_COST, _SETTLED_SHARE = 0.2, 0.02
 _PINNED = 1e-12  # the prior variance of a parameter that must not move
 
 

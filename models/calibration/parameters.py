@@ -14,6 +14,7 @@ from harmoscope.models.simulation import value_keys
 
 _ELEMENT_SIGMAS = {"core_r_ohm": 0.3, "ratio": 0.01}
 _ELEMENT_SIGMA = 0.06
+_GENERATOR_SIGMA = 0.5  # a machine may show harmonics a third of its synchronous inductance
 _LOSS_SIGMA, NO_LOSS = 0.005, 1e-9
 _GAIN_SIGMA, _DELAY_SIGMA_S = 0.005, 10e-6
 _PHASE_CORRELATION, _LOSS_CORRELATION = 0.5, 0.7
@@ -44,6 +45,8 @@ def list_parameters(bench: Bench, meters: Sequence[str]) -> list[Parameter]:
             found.append(Parameter("element", element.name, "ratio", _ELEMENT_SIGMAS["ratio"]))
         for key in value_keys(element):
             sigma = _ELEMENT_SIGMAS.get(key, _ELEMENT_SIGMA)
+            if isinstance(element, Generator) and key != "core_r_ohm":
+                sigma = _GENERATOR_SIGMA
             legs = [leg for leg, value in enumerate(getattr(element, key) or ()) if value]
             found += [Parameter("element", element.name, key, sigma, leg) for leg in legs]
         if _may_gain_a_core(element, meters, bench):

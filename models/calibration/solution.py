@@ -15,6 +15,7 @@ from harmoscope.models.calibration.priors import Evidence, choose_belief, uncert
 from harmoscope.models.calibration.response import Response, Sensitivities
 
 _BLURS = (0.03, 0.003)  # blurred data come first: a sharp resonance in the wrong place is a trap for the fit
+_BLUR_PER_ORDER = 1e-4  # no lumped model and no probe is truer than this
 _OPEN_WIDTH = 2.0
 _DETERMINED = 0.8  # of its prior uncertainty, at most
 _LEAST_LOSS = 2e-5
@@ -46,7 +47,8 @@ class Solution:
 def solve(bench: Bench, observed: Observations) -> Solution:
     parameters = list_parameters(bench, observed.meters)
     model, related = Sensitivities(bench, observed.meters, parameters), correlations(parameters)
-    seen, free = observed.above_noise(1), np.ones(len(model.equations.inputs), bool)
+    seen = observed.above_noise(1)
+    seen, free = seen.blurred(_BLUR_PER_ORDER * seen.orders[:, None]), np.ones(len(model.equations.inputs), bool)
     best = listed = Fit(model, seen, free, np.zeros(len(parameters)))
     for blur in (*_BLURS, 0.0):
         best = fit(model, seen.blurred(blur), free, _OPEN_WIDTH**2 * related, best.x)

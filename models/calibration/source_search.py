@@ -1,0 +1,214 @@
+"""The search for the fewest sources that explain the meters' harmonics.
+
+Every supply may be as distorted as it likes, and each set of nodes is judged only after the elements and probes
+have been fitted to it. So neither a distorted supply nor an aged bench can pass for a source.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from harmoscope.models.arrays import Bools, Complexes, Floats
+from harmoscope.models.bench import Bench
+from harmoscope.models.calibration.fitting import Fit, Projection, fit
+from harmoscope.models.calibration.observations import Observations
+from harmoscope.models.calibration.parameters import correlations, list_parameters
+from harmoscope.models.calibration.response import Response, Sensitivities
+from harmoscope.models.elements import Branch, Generator, NonlinearLoad
+from harmoscope.models.network import reduce_equations
+
+MAX_SOURCES = 8
+MOST_SUPPLY_THD_PCT = 20.0
+"""No supply is this distorted: such an EMF stands in for a source at the generator's node."""
+_ABSENT_INDUCTANCE = (-0.3, 0.7)  # the share of a generator's that harmonics may not meet
+_SWITCHED_COST_SHARE = 0.3
+_BLUR = 0.01  # no bench file is truer than this
+_WIDTHS = {"element": 1.3, "loss": 2.0, "gain": 2.0, "delay": 1.0}
+_BEAM, _FITTED = 6, 3
+_SIGNIFICANCE, _LEAST_GAIN = 4.0, 20.0
+_POOR_SHARE = 0.3  # of the misfit that remains, which a further source must remove
+
+Nodes = frozenset[str]
+
+
+def without_sources(bench: Bench) -> Bench:
+    return replace(bench, elements=tuple(e for e in bench.elements if not isinstance(e, NonlinearLoad)))
+
+
+class Search:
+    """The bench with an unknown current at every node, of which each hypothesis frees a few."""
+
+    def __init__(self, bench: Bench, observed: Observations, shares: Floats) -> None:
+        self.bench = bench = without_sources(bench)
+        network = reduce_equations(bench.circuit().equations(), bench.origin)
+        floating = {s.node for s, flag in zip(network.signals, network.floating, strict=True) if flag and not s.element}
+        # A space keeps these names apart from the user's.
+        loads = [NonlinearLoad(name=f" {n}", node=n, wires=3 if n in floating else 4) for n in bench.nodes]
+        parameters = list_parameters(bench, observed.meters)
+        self.model = Sensitivities(replace(bench, elements=(*bench.elements, *loads)), observed.meters, parameters)
+        self.owners = np.array([item.element for item in self.model.equations.inputs])
+        self.generators = {e.name: e for e in bench.elements if isinstance(e, Generator)}
+        self.floating = floating
+        widths = np.array([_WIDTHS[parameter.group] for parameter in parameters])
+        self._prior = correlations(parameters) * np.outer(widths, widths)
+        self.harmonics = observed.above_noise(2).blurred(_BLUR)
+        self.fundamentals = observed.where(observed.orders == 1).blurred(_BLUR)
+        self.shares = shares
+        self.weights = np.sqrt(shares[self.harmonics.windows])[:, None]
+        """On each row's phasors, so that the sum of their squares is a mean over time."""
+        self.start = np.zeros(len(parameters))
+        self.fitted = cache(self._fit)
+
+    def free(self, nodes: Iterable[str], quiet: Iterable[str] = ()) -> Bools:
+        return np.isin(self.owners, [*(f" {node}" for node in nodes), *(set(self.generators) - set(quiet))])
+
+    def _fit(self, nodes: Nodes) -> Fit:
+        return fit(self.model, self.harmonics, self.free(nodes), self._prior, self.start)
+
+    def projected(self, nodes: Nodes, at: Fit) -> Projection:
+        return at.freeing(self.free(nodes)).projection
+
+    def ranked(self, sets: Iterable[Nodes], at: Fit) -> list[Nodes]:
+        """With the parameters held, which is quick. Among equals, the simplest explanation is first."""
+
+        def cost(nodes: Nodes) -> tuple[float, list[str]]:
+            projection = self.projected(nodes, at)
+            return projection.cost + _complexity(projection), sorted(nodes)
+
+        return sorted(set(sets), key=cost)
+
+    def excess(self, nodes: Nodes) -> float:
+        found = self.fitted(nodes)
+        return found.cost - found.projection.freedom
+
+    def support(self, nodes: Nodes, fewer: Nodes) -> float:
+        """Above 1, `nodes` explain more than chance would give their further inputs."""
+        spent = max(self.fitted(fewer).projection.freedom - self.fitted(nodes).projection.freedom, 0)
+        needed = _LEAST_GAIN + _SIGNIFICANCE * math.sqrt(spent) + _POOR_SHARE * max(self.excess(nodes), 0)
+        return (self.excess(fewer) - self.excess(nodes)) / needed
+
+    def best(self) -> Nodes:
+        chosen: Nodes = frozenset()
+        beam, listed = [chosen], Fit(self.model, self.harmonics, self.free(()), self.start)
+        for _ in range(min(MAX_SOURCES, len(self.bench.nodes))):
+            found = self.fitted(chosen)
+            if found.cost < _LEAST_GAIN or self.excess(chosen) < _SIGNIFICANCE * math.sqrt(found.projection.freedom):
+                break
+            wider = [nodes | {node} for nodes in beam for node in self.bench.nodes if node not in nodes]
+            beam = self.ranked(wider, listed)[:_BEAM]
+            trial = self._polished(self._likeliest([*beam[:_FITTED], self.ranked(wider, found)[0]]))
+            beam.append(trial)
+            if self.support(trial, chosen) > 1:
+                chosen = trial
+            elif len(trial) > len(chosen) + 1:
+                break
+        while weak := [node for node in sorted(chosen) if self.support(chosen, chosen - {node}) <= 1]:
+            chosen = min((chosen - {node} for node in weak), key=self.excess)
+        return chosen
+
+    def _likeliest(self, sets: Sequence[Nodes]) -> Nodes:
+        return min(sets, key=lambda nodes: round(self.fitted(nodes).cost + _complexity(self.fitted(nodes).projection)))
+
+    def _swaps(self, nodes: Nodes, node: str) -> list[Nodes]:
+        others = (nodes - {node} | {other} for other in self.bench.nodes if other not in nodes)
+        return self.ranked(others, self.fitted(nodes))
+
+    def _polished(self, nodes: Nodes) -> Nodes:
+        while True:
+            better = self._likeliest([nodes, *(swap for n in sorted(nodes) for swap in self._swaps(nodes, n)[:1])])
+            if better == nodes:
+                return nodes
+            nodes = better
+
+    def adds_nothing(self, nodes: Nodes, node: str, at: Fit) -> bool:
+        """Whether all that a source at `node` could show the meters, the supplies and `nodes` could show too."""
+        spent = self.projected(nodes, at).freedom - self.projected(nodes | {node}, at).freedom
+        return spent < len(self.harmonics) / 2
+
+    def rivals(self, nodes: Nodes, node: str) -> list[str]:
+        """The nodes that would do as well in the place of `node`, without needing an absurd supply."""
+        found, rivals, failures = self.fitted(nodes), [], 0
+        margin = _LEAST_GAIN + 2 * math.sqrt(len(self.harmonics) * self.bench.phases)
+        margin += _POOR_SHARE * max(self.excess(nodes), 0)
+        absurd = set(self.absurd_supplies(found))
+        for swap in self._swaps(nodes, node):
+            other = found.freeing(self.free(swap))
+            if other.cost > found.cost + margin:
+                if failures >= _FITTED - 1 or self.fitted(swap).cost > found.cost + margin:
+                    failures += 1
+                    continue
+                other = self.fitted(swap)
+            if absurd.issuperset(self.absurd_supplies(other)):
+                rivals += swap - nodes
+        return rivals
+
+    def thd_pct(self, emfs: Complexes) -> float:
+        """Against the base voltage, since an EMF's fundamental is often not known."""
+        return 100 * math.sqrt((np.abs(emfs) ** 2).sum() / emfs.shape[1])
+
+    def currents(self, response: Response, inputs: Complexes, element: str, node: str) -> Complexes:
+        """In per unit, rows x phases; without what a capacitor takes."""
+        equations = self.model.equations
+        rows = [k for k, s in enumerate(equations.signals) if (s.element, s.node, s.unit) == (element, node, "A")]
+        return response.variables(inputs) @ equations.c_z[rows].T + inputs @ equations.c_u[rows].T
+
+    def absurd_supplies(self, at: Fit) -> list[str]:
+        """Judged leniently, since a machine shows harmonics far less than its synchronous inductance."""
+        inputs, absurd = shrunk_inputs(at.projection, at.free) * self.weights, []
+        for name, generator in self.generators.items():
+            base_ohm = self.bench.base_v[generator.node] ** 2 / self.bench.base_va
+            reactances = 2j * np.pi * np.outer(self.harmonics.frequencies_hz, generator.l_h) / base_ohm
+            emfs = inputs[:, self.owners == name]
+            drops = reactances * self.currents(at.response, inputs, name, generator.node)
+            absent = np.clip(np.vdot(drops, emfs).real / (np.vdot(drops, drops).real + 1e-30), *_ABSENT_INDUCTANCE)
+            absurd += [name] * (max(self.thd_pct(emfs - absent * drops), self.thd_pct(emfs) / 2) > MOST_SUPPLY_THD_PCT)
+        return absurd
+
+    def switched_branch(self, nodes: Nodes) -> tuple[Branch, np.ndarray] | None:
+        """A line that has opened or closed imitates sources at its ends: the likeliest, and its windows."""
+        suspects = []
+        probes = [parameter for parameter in self.model.parameters if parameter.group in ("gain", "delay")]
+
+        def costs(bench: Bench, fewer: Iterable[Nodes]) -> list[Floats]:
+            model = Sensitivities(bench, self.model.meters, probes)
+            listed = Fit(model, self.harmonics, self.free(()), np.zeros(len(probes)))
+            residuals = (listed.freeing(self.free(rest)).projection.residuals for rest in fewer)
+            return [np.bincount(self.harmonics.windows, (np.abs(r) ** 2).sum(axis=1)) for r in residuals]
+
+        for branch in self.bench.elements:
+            if isinstance(branch, Branch) and (ends := nodes.intersection(branch.nodes)):
+                fewer = sorted({nodes - ends, *(nodes - {end} for end in ends)}, key=sorted)
+                listed, switched = (costs(self.model.bench.switched(names), fewer) for names in ((), [branch.name]))
+                for before, after in zip(listed, switched, strict=True):
+                    if (better := after < _SWITCHED_COST_SHARE * before).any():
+                        suspects.append((after[better].sum() / before[better].sum(), branch, better))
+        if not suspects:
+            return None
+        _, likeliest, better = min(suspects, key=lambda suspect: suspect[0])
+        return likeliest, np.flatnonzero(better)
+
+
+def _doubts(projection: Projection) -> tuple[Complexes, Complexes, Floats]:
+    """The information on the free inputs, their pull, and each one's power beyond its noise."""
+    adjoint = projection.weighted.conj().transpose(0, 2, 1)
+    information, drive = adjoint @ projection.weighted, adjoint @ projection.measured[:, :, None]
+    covariances = np.linalg.inv(information + np.eye(information.shape[1]))  # no harmonic is far above 1 pu
+    power, doubt = np.abs(covariances @ drive)[:, :, 0] ** 2, covariances.diagonal(axis1=1, axis2=2).real
+    return information, drive, np.maximum(power - 2 * doubt, 1e-3 * power) + 1e-20
+
+
+def _complexity(projection: Projection) -> float:
+    """Occam's penalty: the log of the room that the inputs take. An input that is not needed takes none."""
+    information, _, power = _doubts(projection)
+    return float(np.linalg.slogdet(np.eye(power.shape[1]) + information * power[:, None, :])[1].sum())
+
+
+def shrunk_inputs(projection: Projection, free: Bools) -> Complexes:
+    """Least squares would count magnified noise as distortion."""
+    information, drive, power = _doubts(projection)
+    inputs = np.zeros((len(drive), len(free)), complex)
+    inputs[:, free] = np.linalg.solve(information + np.eye(power.shape[1]) / power[:, None, :], drive)[:, :, 0]
+    return inputs
