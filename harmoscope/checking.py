@@ -1,19 +1,101 @@
-"""Checking a bench."""
+"""Checking a bench, and the wiring of its probes."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from harmoscope.io_drivers.benches import BenchLike, load_bench
+from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import Bench
+from harmoscope.models.errors import InputError, listing
 from harmoscope.models.filter_model import FilterModel, assumed_sigmas
 from harmoscope.models.survey import redundancy, resonances
 from harmoscope.rt_core.settings import Settings
 
+if TYPE_CHECKING:
+    from harmoscope.io_drivers.recordings import ReadOptions
+    from harmoscope.rt_core.monitors.wiring import Fault
 
-def check(bench: BenchLike) -> dict[str, Any]:
+_RECORDING_CYCLES, _SOURCE_CYCLES = 300, 30
+
+
+def check(
+    bench: BenchLike,
+    recording: Any = None,
+    *,
+    source: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    options: "ReadOptions | None" = None,
+) -> dict[str, Any]:
     """What the meters can see, how far they check each other, the resonances, and each signal's expected error.
 
     The errors are the default smoother's, under a typical dimmer and supply. An unknown signal's is NaN.
+    With a `recording` (as for `replay`) or a `source`, `faults` names the dead, clipped, reversed and swapped probes,
+    and `wiring` holds what else the samples show and what they cannot.
     """
     bench = load_bench(bench)
+    if recording is not None and source is not None:
+        raise InputError("both a recording and --source are given. Check one at a time.")
+    if columns and recording is None:
+        raise InputError("--map names a recording's columns, but no recording is given.")
+    found = _survey(bench)
+    if recording is None and source is None:
+        return found
+    if not bench.meters:
+        raise InputError(f"{bench.origin}: the bench has no probe to check. Add a [[meter]] with a signal.")
+    if source is None:
+        return found | _wiring(*_read(bench, recording, columns, options))
+    from harmoscope.io_drivers.devices.capture import capture
+
+    raw, wired = capture(bench, source, _SOURCE_CYCLES / bench.frequency_hz)
+    return found | _wiring(wired, wired.sample_rate_hz, raw, source)
+
+
+def _read(
+    bench: Bench, recording: Any, columns: Mapping[str, str] | None, options: "ReadOptions | None"
+) -> tuple[Bench, float, Floats, str]:
+    """The bench as the recording was taken, its rate, its first samples, and its name."""
+    from harmoscope.io_drivers.recordings import ReadOptions
+    from harmoscope.io_drivers.recordings.feed import Wanted, open_feed
+    from harmoscope.io_drivers.run_file.reader import FileStore, is_run_file
+    from harmoscope.replaying import acquisition_of, recording_paths
+
+    paths = recording_paths(recording)
+    wanted = [Wanted(meter.signal, meter.channel) for meter in bench.meters]
+    feed = open_feed(
+        recording, wanted, options=options or ReadOptions(), column_map=columns, bench_rate_hz=bench.sample_rate_hz
+    )
+    taken = acquisition_of(bench, feed, paths, FileStore(paths[0]) if paths and is_run_file(paths[0]) else None)
+    most, blocks = round(_RECORDING_CYCLES * feed.sample_rate_hz / bench.frequency_hz), []
+    for block in feed.blocks():
+        blocks.append(block[:most].copy())
+        if (most := most - len(block)) <= 0:
+            break
+    return taken.applied_to(bench), feed.sample_rate_hz, np.concatenate(blocks), listing(paths, 4) or "the array"
+
+
+def _wiring(bench: Bench, sample_rate_hz: float, raw: Floats, origin: str) -> dict[str, Any]:
+    from harmoscope.rt_core.monitors.wiring import check_wiring
+
+    def entries(faults: list["Fault"]) -> list[dict[str, str]]:
+        return [{key: value for key, value in fault._asdict().items() if value} for fault in faults]
+
+    wiring = check_wiring(bench, sample_rate_hz, raw, origin)
+    return {
+        "faults": entries(wiring.faults),
+        "wiring": {
+            "samples": len(raw),
+            "alternatives": [entries(faults) for faults in wiring.alternatives],
+            "unchecked": wiring.unchecked,
+            "quiet": wiring.quiet,
+            "fit": wiring.fit,
+            "subject": wiring.subject,
+        },
+    }
+
+
+def _survey(bench: Bench) -> dict[str, Any]:
     model = FilterModel(bench, bench.sample_rate_hz, [meter.signal for meter in bench.fed_meters])
     spare = redundancy(model)
     errors = [float("nan")] * len(bench.signals)

@@ -41,6 +41,11 @@ def spectrum_row(bench: Bench, signal: str, rms: Floats) -> list[str]:
 
 def event_lines(events: Sequence[Event]) -> list[str]:
     lines = [f"{event['t_s']:10.4f} s  {event['kind']} {event['subject']}".rstrip() for event in events[:_MOST_EVENTS]]
+    for k, event in enumerate(events[:_MOST_EVENTS]):
+        if event["kind"] == "model_mismatch":
+            lines[k] += ": no one line or meter explains the misfit; fit the bench file with harmoscope calibrate"
+        elif event["kind"] == "bad_meter" and "end_s" in event:
+            lines[k] += f": sound again from {event['end_s']:.4f} s"
     return lines + [f"and {len(events) - _MOST_EVENTS} more events"] * (len(events) > _MOST_EVENTS)
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from harmoscope.models.channels import Meter, Output
 from harmoscope.models.circuit import Circuit, Quantity
 from harmoscope.models.elements import Branch, Element
+from harmoscope.models.errors import InputError
 from harmoscope.models.keys import Table
 
 SAMPLES_PER_CYCLE = (4, 100_000)
@@ -61,6 +62,15 @@ class Bench:
     def fed_meters(self) -> tuple[Meter, ...]:
         """The meters that the estimator reads; the others only validate it."""
         return tuple(meter for meter in self.meters if meter.role == "estimate")
+
+    def check_rate(self, sample_rate_hz: float) -> None:
+        """Refuse samples that come too seldom or too often for this bench's frequency."""
+        if not SAMPLES_PER_CYCLE[0] <= sample_rate_hz / self.frequency_hz <= SAMPLES_PER_CYCLE[1]:
+            raise InputError(
+                f"{self.origin}: samples at {sample_rate_hz:.7g} Hz are {sample_rate_hz / self.frequency_hz:.3g} to "
+                f"a cycle, and from {SAMPLES_PER_CYCLE[0]} to {SAMPLES_PER_CYCLE[1]} are needed. "
+                "If the recording's rate is not that, pass --rate-hz or --time-unit."
+            )
 
     def circuit(self) -> Circuit:
         circuit = Circuit(self.phases, self.base_v, self.base_va)

@@ -150,6 +150,9 @@ def stored_events(store: Store) -> list[Event]:
             events[-1]["end_s"] = end_s
         if not np.isnan(value):
             events[-1]["value"] = value
+    # A bad meter is told of again when it is sound, with its end.
+    ended = {(e["t_s"], e["subject"]) for e in events if e["kind"] == "bad_meter" and "end_s" in e}
+    events = [e for e in events if e["kind"] != "bad_meter" or "end_s" in e or (e["t_s"], e["subject"]) not in ended]
     return sorted(events, key=lambda event: event["t_s"])
 
 

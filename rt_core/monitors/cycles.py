@@ -143,6 +143,10 @@ class Cycles:
     def forget(self, keep: int = 0) -> None:
         self.phasors = self.phasors[max(len(self.phasors) - keep, 0) :]
 
+    def restart(self) -> None:
+        """The next samples do not follow on from the last."""
+        self._last = np.zeros_like(self._last)
+
     def _note(self, flags: Ints, weights: Floats) -> Bools:
         for row in flags:
             if not (row == _MISSING).all():  # a lost stretch says nothing about any one meter

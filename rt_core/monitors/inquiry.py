@@ -48,6 +48,10 @@ class Inquiry:
             self._step = round(wanted)
         return self._responses(self.switched, self._step)
 
+    def switching(self, branch: str) -> str:
+        """The kind of event that it is if this branch switches now."""
+        return "line_open" if self.ports.closed[branch] != (branch in self.switched) else "line_closed"
+
     def noise_in(self, samples: Floats) -> Floats:
         """What `noise` would be by these samples: never less than they show, whatever the bench says."""
         measured = measure_noise(samples, self.bases)

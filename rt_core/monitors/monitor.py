@@ -291,8 +291,7 @@ class Monitor:
 
     def _switch(self, name: str, since_cycles: int) -> None:
         inquiry, present = self._inquiry, self._configuration
-        opens = inquiry.ports.closed[name] != (name in inquiry.switched)
-        t_s = self._raise("line_open" if opens else "line_closed", name)["t_s"]
+        t_s = self._raise(inquiry.switching(name), name)["t_s"]
         inquiry.switched = toggled(inquiry.switched, name)
         before, after = (self._unknown(switched, present.ignored) for switched in (present.switched, inquiry.switched))
         if after is None or not self._change(self._onset(since_cycles), switched=inquiry.switched):
@@ -310,7 +309,11 @@ class Monitor:
         steps = np.nan_to_num(np.abs(samples[length:] - samples[:-length])).max(axis=1)
         clear = steps > max(_ABRUPT * steps.max(), 2 * steps[: length // 2].max())
         first = self._cursor - len(steps) + round(_LATE_CYCLES * length)
-        return min(first + int(clear.argmax()), self._cursor) if clear.any() else max(first - length - _CALM_STEP * length, 0)
+        return (
+            min(first + int(clear.argmax()), self._cursor)
+            if clear.any()
+            else max(first - length - _CALM_STEP * length, 0)
+        )
 
     def _unknown(self, switched: tuple[str, ...], ignored: tuple[str, ...]) -> list[str] | None:
         """The signals that such a model cannot see; None if there is no such model."""
