@@ -55,7 +55,7 @@ class Answers:
     def about(self, _: Query) -> Document:
         """What never changes."""
         source, bench, diagram = self._source, self._bench, self._diagram
-        facts = ("name", "unit", "origin", "group", "phase", "node", "element")
+        facts = ("name", "unit", "kind", "origin", "group", "phase", "node", "element")
         places = diagram.places if diagram else []
         return {
             "name": bench.name if bench else source.header.acquisition.source or "Recording",

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import secrets
 import socket
 import socketserver
 import sys
@@ -46,7 +47,7 @@ class Server(socketserver.ThreadingTCPServer):
         host, port = split_address(listen)
         self.guard, self.pages = Guard.at(host), _pages()
         self.answers: Answers
-        self.sparing = False
+        self.sparing, self.run_id = False, secrets.token_hex(8)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._connections: set[socket.socket] = set()
         self._turn, self._rested_s = threading.Lock(), 0.0
@@ -147,7 +148,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
         self.send_response(status)
-        own = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
+        own = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body)), "Run-Id": self.server.run_id}
         for name, value in (_HEADERS | own | ({"Connection": "close"} if self.close_connection else {})).items():
             self.send_header(name, value)
         self.end_headers()

@@ -68,7 +68,7 @@ def _shares(found: Overview, rms: Floats) -> Floats:
 def _maps(choice: Choice, traces: Sequence[Trace], panels: dict[str, Floats], metered: str) -> Picture:
     units: dict[str, list[int]] = {}
     for k, trace in enumerate(traces):
-        units.setdefault(trace.unit if trace.unit in ("V", "A") else "", []).append(k)
+        units.setdefault(trace.kind, []).append(k)
     heights = [_ROW_MM * min(max(len(rows), 4), _MOST_LABELS) for rows in units.values()]
     with picture(choice.width_mm, sum(heights) + 9 * len(units) + 12) as figure:
         grid = figure.subplots(len(units), len(panels), sharex=True, squeeze=False, height_ratios=heights)
@@ -78,7 +78,7 @@ def _maps(choice: Choice, traces: Sequence[Trace], panels: dict[str, Floats], me
             norm, kind = LogNorm(top / 10**_DECADES, top, clip=True), {"V": "voltages", "A": "currents"}.get(unit, "")
             for axes, name, pct in zip(row, panels, values, strict=True):
                 edges = np.arange(2, choice.max_order + 2) - 0.5, np.arange(len(members) + 1) - 0.5
-                colours = COLOUR_MAP(np.where(np.isnan(pct), np.nan, norm(np.fmax(pct, norm.vmin))))
+                colours = COLOUR_MAP(np.where(np.isnan(pct), np.nan, norm(np.fmax(pct, top / 10**_DECADES))))
                 axes.imshow(
                     colours, extent=(*edges[0][[0, -1]], *edges[1][[-1, 0]]), aspect="auto", interpolation="none"
                 )

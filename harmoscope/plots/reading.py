@@ -64,7 +64,7 @@ class Reading:
     """With `exact`, waveforms that were not kept are estimated again from the start of the run, which takes a while."""
 
     def __init__(self, run: "Run", *, exact: bool = False) -> None:
-        self.run, self.traces = run, traces_of(run._store.header)
+        self.run, self.traces = run, traces_of(run._store.header, run._store.summary.get("wiring"))
         self.end_s = run.start_s + run.samples / run.sample_rate_hz
         self._kept = run._store.rows
         self.rebuilt = "waveforms" not in self._kept and not ("raw" in self._kept and (exact or run.bench is None))

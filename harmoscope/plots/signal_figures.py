@@ -84,12 +84,12 @@ def spectra(choice: Choice) -> Picture:
 def trends(choice: Choice) -> Picture:
     """THD and the fundamental for each unit, then the frequency. Bands span the extremes that a point stands for."""
     traces, found = choice.rows, choice.overview(choice.rows)
-    units = list(dict.fromkeys(trace.unit for trace in traces))
+    units = list(dict.fromkeys((trace.kind, trace.unit) for trace in traces))
     with picture(choice.width_mm, _ROW_MM * (2 * len(units) + 1) + _MARGIN_MM + 4) as figure:
         column = figure.subplots(2 * len(units) + 1, sharex=True)
         for k, trace in enumerate(traces):
-            pair, unit = column[2 * units.index(trace.unit) :], shortened(trace.unit, 8)
-            kind = {"V": " of voltage", "A": " of current"}.get(unit, "")
+            pair, unit = column[2 * units.index((trace.kind, trace.unit)) :], shortened(trace.unit, 8)
+            kind = {"V": " of voltage", "A": " of current"}.get(trace.kind, "")
             style = {"color": SERIES[k % len(SERIES)], "linestyle": _LINE_STYLES[k // len(SERIES)]}
             _draw_trend(pair[0], found.t_s, found.thd_pct, k, label=caption(trace), **style)
             _draw_trend(pair[1], found.t_s, found.order_rms, k, **style)
@@ -162,7 +162,7 @@ def _draw_spectrum(axes: Axes, choice: Choice, trace: Trace, found: Overview, k:
     axes.stairs(np.nan_to_num(heights), edges, fill=True, color=colour, linewidth=0, label=label)
     top = np.nanmax([*np.fmin(pct + ERROR_BAR_SIGMAS * np.nan_to_num(sigma_pct), 2 * np.nanmax([*pct, 0])), 1e-3])
     if np.isfinite(sigma_pct).any():
-        bars = {"ecolor": INK, "elinewidth": 0.45, "capsize": 0.8, "capthick": 0.45}
+        bars: dict[str, Any] = {"ecolor": INK, "elinewidth": 0.45, "capsize": 0.8, "capthick": 0.45}
         axes.errorbar(orders, pct, ERROR_BAR_SIGMAS * sigma_pct, fmt="none", label=f"±{ERROR_BAR_SIGMAS:g}σ", **bars)  # noqa: RUF001
     if np.isfinite(seen := 100 * found.measured[k, orders] / whole).any():
         axes.plot(orders, seen, ".", color=MEASURED, markersize=4, markeredgewidth=0, label="measured", zorder=4)
@@ -203,7 +203,8 @@ def _legend(figure: Picture) -> None:
     """One for the whole figure, with each label once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
-        for artist in (*axes.lines, *axes.patches, *axes.containers, *axes.collections):
+        artists: list[Any] = [*axes.lines, *axes.patches, *axes.containers, *axes.collections]
+        for artist in artists:
             label = str(artist.get_label())
             if not label.startswith(("_child", "_nolegend", "_container")):
                 entries.setdefault(label, artist)

@@ -1,7 +1,7 @@
 """What a viewer must know about each signal: where it is, whether a meter sees it, and its limits."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,8 @@ class Trace:
 
     name: str
     unit: str
+    kind: str
+    """'V' for a voltage, 'A' for a current, or empty; a recording's channel may be one and have no unit."""
     column: int
     meter: int | None
     origin: str
@@ -44,20 +46,24 @@ class Trace:
         """With no bench, a voltage's own level decides which apply."""
         if self.bench:
             return bench_limits(self.bench, self.name)
-        return voltage_limits(fundamental_rms) if self.unit == "V" and fundamental_rms > 0 else {}
+        return voltage_limits(fundamental_rms) if self.kind == "V" and fundamental_rms > 0 else {}
 
 
-def traces_of(header: Header) -> list[Trace]:
+def traces_of(header: Header, wiring: Mapping[str, Collection[str]] | None = None) -> list[Trace]:
+    """`wiring` has the voltages and currents that `analyze` found."""
+    kinds = {name: kind for kind, key in (("V", "voltages"), ("A", "currents")) for name in (wiring or {}).get(key, ())}
     bench, meters, traces = header.bench, {name: k for k, name in enumerate(header.meters)}, []
     for column, (name, unit) in enumerate(zip(header.signals, header.units, strict=True)):
         meter = meters.get(name)
         if bench is None:
-            traces.append(Trace(name, unit, column, None, "measured", name))
+            traces.append(Trace(name, unit, kinds.get(name, ""), column, None, "measured", name))
             continue
         origin = "estimated" if meter is None else "metered" if bench.meters[meter].role == "estimate" else "validation"
         stem, _, phase = name.rpartition("_") if bench.phases == 3 else (name, "", "")
         group, quantity = stem + " line to line" * (len(phase) == 2), bench.quantities[name]
-        traces.append(Trace(name, unit, column, meter, origin, group, phase, quantity.node, quantity.element, bench))
+        traces.append(
+            Trace(name, unit, unit, column, meter, origin, group, phase, quantity.node, quantity.element, bench)
+        )
     return traces
 
 

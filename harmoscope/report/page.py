@@ -52,8 +52,9 @@ def figure_of(value: Any, unit: str = "", digits: int = 4) -> str:
     """A number to so many significant digits, with its unit; a dash if it is not known."""
     if value is None or not math.isfinite(value):
         return "\N{EN DASH}"
-    text = f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
-    return f"{text} {unit}".strip().replace("-", "\N{MINUS SIGN}", value < 0)
+    size, sign = abs(value), "\N{MINUS SIGN}" if value < 0 else ""
+    text = f"{size:.0f}" if 10 ** (digits - 1) <= size < 1e9 else f"{size:#.{digits}g}".rstrip(".")
+    return f"{sign}{text} {unit}".strip()
 
 
 def with_bar(value: float | None, bar: float | None, unit: str = "%", decimals: int = 2) -> Html:
@@ -107,7 +108,7 @@ def page(title: str, subtitle: str, tiles: Mapping[str, object], sections: Itera
     bodies = "\n".join(
         f'<section id="{key}">{tag("h2", each.title)}{joined(each.parts)}</section>' for key, each in shown
     )
-    title = shortened(title, 200)
+    title, brand = shortened(title, 200), tag("p", "harmoscope report", style="brand")
     return f"""<!doctype html>
 <html lang="en">
 <head>
@@ -118,7 +119,7 @@ def page(title: str, subtitle: str, tiles: Mapping[str, object], sections: Itera
 <style>{css}</style>
 </head>
 <body>
-{tag("header", tag("p", "harmoscope report", style="brand"), tag("h1", title), tag("p", subtitle), facts(tiles, "tiles"))}
+{tag("header", brand, tag("h1", title), tag("p", subtitle), facts(tiles, "tiles"))}
 <nav>{links}</nav>
 <main>
 {bodies}

@@ -22,7 +22,7 @@ from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS
 _MOST_DRAWN_BUSES, _MOST_TICKS, _MOST_VECTOR_POINTS, _MOST_NAMED = 300, 40, 1500, 12
 _WIDTH_MM, _OFF_NOMINAL_PU = 215, 0.1
 _CHI_SQUARE = {
-    "passed": "The readings fit the network as well as their sigmas say they should.",
+    "passed": "The readings that were kept fit the network as well as their sigmas say they should.",
     "high": "The readings fit worse than noise explains: one is still wrong, the sigmas are too small, "
     "or the network is not as modelled. The true errors may exceed the bars.",
     "low": "The readings fit better than noise would: the sigmas, and so the error bars, may be too large.",
@@ -38,7 +38,7 @@ def phasor_report(estimate: Estimate, title: str, snapshots: Sequence[Mapping[st
         "Buses": len(set(_texts(state["bus"]))),
         "Readings": len(readings["id"]),
         "Objective": page.joined(
-            [figure_of(estimate.objective), tag("small", f" for {estimate.degrees_of_freedom} degrees")]
+            [figure_of(estimate.objective), tag("small", f" for {estimate.degrees_of_freedom} degrees of freedom")]
         ),
         "Chi-square test": badge(estimate.chi_square),
         "Bad readings": badge(str(len(estimate.bad)), "bad") if estimate.bad else "none",
@@ -150,10 +150,14 @@ def _readings(estimate: Estimate) -> Section:
             axes = figure.subplots()
             for status, colour in (("ok", ESTIMATED), ("ambiguous", MEASURED), ("bad", LIMIT)):
                 if len(rows := np.flatnonzero(statuses == status)):
-                    style = {"color": colour, "label": status, "rasterized": len(rows) > _MOST_VECTOR_POINTS}
+                    style: dict[str, Any] = {
+                        "color": colour,
+                        "label": status,
+                        "rasterized": len(rows) > _MOST_VECTOR_POINTS,
+                    }
                     axes.plot(
                         rows + 1, sizes[rows], "o", markersize=3 if len(rows) < 500 else 1, markeredgewidth=0, **style
-                    )  # type: ignore[arg-type]
+                    )
             for row in np.flatnonzero((statuses == "bad") & np.isfinite(sizes))[:_MOST_NAMED]:
                 axes.annotate(
                     shortened(readings["id"][row], 24), (row + 1, sizes[row]), (4, -2), textcoords="offset points"

@@ -1,5 +1,6 @@
 """The report's limits and power quality."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -59,6 +60,7 @@ class Verdicts:
     def power_quality(self) -> Section | None:
         if (summary := self._summary) is None:
             return None
+        flicker = [key for key in ("pst", "plt") if any(math.isfinite(each[key]) for each in summary["channels"])]
         rows = [
             [
                 channel["name"],
@@ -67,14 +69,16 @@ class Verdicts:
                 with_bar(channel["thd_pct"], ERROR_BAR_SIGMAS * channel["thd_sigma_pct"])
                 if channel["state"] == "ok"
                 else f"no THD: {_STATES.get(channel['state'], channel['state'].replace('_', ' '))}",
-                *(with_bar(channel[key], None, "") for key in ("pst", "plt")),
+                *(with_bar(channel[key], None, "") for key in flicker),
             ]
             for channel in summary["channels"]
         ]
-        parts = [table(["Signal", "Known as", ">RMS", ">THD", ">Flicker, Pst", ">Plt"], rows)]
-        if self._seconds < _PST_S:
+        parts = [
+            table(["Signal", "Known as", ">RMS", ">THD", *(f">Flicker, {key.capitalize()}" for key in flicker)], rows)
+        ]
+        if not flicker or self._seconds < _PST_S:
             parts.append(
-                note("Pst is defined over 10 min and Plt over 2 h, so a shorter run gives an indication at most.")
+                note("Flicker is defined over 10 min of a voltage, so a shorter run gives an indication at most.")
             )
         unbalance = {"negative_pct": "Negative sequence, %", "zero_pct": "Zero sequence, %"}
         parts += _records("Unbalance", "Phases", summary["unbalance"], unbalance)

@@ -80,7 +80,7 @@ class _Report:
         if np.isfinite(hz := self._found.frequency_hz.mean).any():
             tiles["Mean frequency"] = f"{np.nanmean(hz):.3f} Hz"
         known = [trace for trace in self._traces if np.isfinite(thd_pct[trace.column])]
-        voltages = [trace for trace in known if (trace.is_node_voltage if run.bench else trace.unit == "V")]
+        voltages = [trace for trace in known if (trace.is_node_voltage if run.bench else trace.kind == "V")]
         if worst := max(voltages or known, key=lambda trace: thd_pct[trace.column], default=None):
             value = joined([f"{thd_pct[worst.column]:.2f} % ", tag("small", "at ", worst.name[:40])])
             tiles["Highest voltage THD" if voltages else "Highest THD"] = value
@@ -154,7 +154,7 @@ class _Report:
         if len(self._reading.window_s) < 2:
             return None
         banded = len(self._found.t_s) < len(self._reading.window_s)
-        caption = "Lines are means of several windows, and bands their extremes." if banded else "A point a window."
+        caption = "Lines are means of several windows, and bands their extremes." if banded else "Window by window."
         return Section("Trends", [image(signal_figures.trends(self._choice), caption)])
 
     def _validation(self) -> Section | None:
@@ -260,7 +260,9 @@ def _elements(bench: Bench) -> list[list[str]]:
 
     def values(element: object) -> str:
         own = (f for f in fields(element) if f.name not in ("name", "node", "from_node", "to_node"))  # type: ignore[arg-type]
-        given = {f.name: value for f in own if (value := getattr(element, f.name)) not in (None, f.default)}
+        given = {
+            f.name: value for f in own if (value := getattr(element, f.name)) not in (None, f.default, (0,), (0, 0, 0))
+        }
         return ", ".join(
             f"{key} {text(value)}" for key, value in given.items() if bench.phases == 3 or key != "vector_group"
         )

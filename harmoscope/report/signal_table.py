@@ -23,7 +23,8 @@ def signal_table(traces: Sequence[Trace], rms: Floats, rms_sigma: Floats, highes
         if math.isnan(wholes[k]):
             state = "unknown" if math.isnan(rms[k, 1]) and trace.bench else "none"
             return [trace.name, badge(trace.origin), state, "no THD", *[""] * len(extra), ""]
-        largest = [order for order in 2 + np.argsort(-rms[k, 2:])[:_LARGEST_ORDERS] if rms[k, order] > 0]
+        clear = rms[k] > ERROR_BAR_SIGMAS * np.nan_to_num(rms_sigma[k])  # of the noise
+        largest = [order for order in 2 + np.argsort(-rms[k, 2:]) if clear[order]][:_LARGEST_ORDERS]
         shares = " \N{MIDDLE DOT} ".join(f"h{order} {100 * rms[k, order] / wholes[k]:.2f} %" for order in largest)
         distortion = with_bar(thd_pct[k], ERROR_BAR_SIGMAS * sigma_pct[k])
         return [trace.name, badge(trace.origin), figure_of(wholes[k], trace.unit), distortion, *extra, shares]

@@ -58,7 +58,7 @@ function choosePlace(number) {
 
 function chooseSignal(number, withPhase = true) {
   const signal = about.signals[number], fitting = lanes.filter(({ groups }) => groups.has(signal.group));
-  const lane = fitting.find((each) => each.group && each.signal.unit === signal.unit) ?? fitting[0];
+  const lane = fitting.find((each) => each.group && each.signal.kind === signal.kind) ?? fitting[0];
   if (network) choosePlace(placeOf(about, signal));
   lane.choose(signal.group, groupsAt(about, lane.groups, view.place));
   if (withPhase && signal.phase) view.phase = "abc".indexOf(signal.phase[0]);
@@ -143,7 +143,7 @@ async function follow(path, periodMs, query, show) {
       await pause(RETRY_MS);
       continue;
     }
-    if (link.lost) return location.reload(); // it may be another run now
+    link.lost = false;
     asked = key;
     if (query().signals === parameters.signals && query().quantity === parameters.quantity) show(answer);
   }
@@ -215,7 +215,7 @@ addEventListener("keydown", (event) => {
 
 if (network) choosePlace(firstPlace(about));
 else {
-  const other = about.signals.find(({ unit }) => unit !== about.signals[0].unit) ?? about.signals[1];
+  const other = about.signals.find(({ kind }) => kind !== about.signals[0].kind) ?? about.signals[1];
   lanes.forEach((lane, k) => lane.choose((k ? other : about.signals[0]).group, []));
   setText(byId("place"), "Measured channels");
   relabel();

@@ -41,8 +41,8 @@ export class SignalTable {
     const { scrollTop, clientHeight } = byId("signals"), [fundamental, thd] = [window.fundamental, window.thd_pct].map(unpack);
     const inSight = (row) => !row.hidden && Math.abs(row.offsetTop - scrollTop - clientHeight / 2) < clientHeight;
     for (const k of [...this.rows.keys()].filter((number) => inSight(this.rows[number]))) {
-      const { cells } = this.rows[k], { unit } = this.about.signals[k];
-      const full = unit === "V" ? this.about.thd_scale_pct ?? 10 : 100;
+      const { cells } = this.rows[k], { unit, kind } = this.about.signals[k];
+      const full = kind === "V" ? this.about.thd_scale_pct ?? 10 : 100;
       setText(cells[2], fundamental[k] === null ? "unknown" : withUnit(fundamental[k], unit));
       cells[4].firstChild.style.width = `${Math.min((100 * thd[k]) / full, 100)}%`;
       setText(cells[3], percent(thd[k]));

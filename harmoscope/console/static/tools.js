@@ -56,9 +56,16 @@ export function duration(seconds) {
 
 export class Refusal extends Error {}
 
+let runId;
+
 export async function ask(path, query = {}, method = "GET") {
   const parameters = new URLSearchParams(query);
   const response = await (method === "GET" ? fetch(`${path}?${parameters}`) : fetch(path, { method, body: parameters }));
+  runId ??= response.headers.get("Run-Id");
+  if (runId !== response.headers.get("Run-Id")) {
+    location.reload(); // another run has taken the address
+    await new Promise(() => {});
+  }
   if (!response.ok) throw new Refusal(await response.text());
   return response.json();
 }
