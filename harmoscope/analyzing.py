@@ -98,6 +98,8 @@ def analyze(
         quality = Quality(analyzer, whole, rows, feed.names, [*intake.events, *meter.events], facts)
         if not analyzer.windows:
             _describe_plainly(quality, feed, too_slow=per_cycle < SAMPLES_PER_CYCLE[0])
+        empty = {channel["name"] for channel in quality.channels if channel["state"] == "empty"}
+        quality.events = [event for event in quality.events if event["subject"] not in empty]
         if found is None:
             _explain_no_wave(quality, place, intake.samples / per_cycle, per_cycle, frequency_hz)
         if writer:
@@ -147,7 +149,8 @@ def _measure(
 ) -> Readings:
     wiring = analyzer.meter.wiring
     frequency = (found.frequency_hz if found else wiring.frequency_hz) / rate_hz
-    windows = Windows(len(wiring.units), found.reference if found else [], frequency, cycles)
+    reference = found.reference if found else []
+    windows = Windows(len(wiring.units), reference[:1], frequency, cycles, reference[1:])
     step = max(_TAPE_CELLS // len(wiring.units), 1)  # so that the tape stays in the processor's cache
     for block in blocks:
         for start in range(0, len(block), step):
@@ -158,7 +161,7 @@ def _measure(
         if found is None and windows.tape.end * frequency < _LEAST_CYCLES:
             return analyzer.finish()
         if found and windows.tape.end * frequency < cycles:
-            windows.hold(fitted_frequency(windows.tape[0 : windows.tape.end][:, found.reference], frequency))
+            windows.hold(fitted_frequency(windows.tape[0 : windows.tape.end][:, reference], frequency))
     for window in windows.complete(final=True):
         analyzer.add(window)
     return analyzer.finish(windows.rest())

@@ -51,10 +51,11 @@ class Quality:
         levels = values.levels()
         limits = analyzer.assessment.results(signal_limits(wiring, values.rms[0], analyzer.assessment.demand))
         levels["plt"] = analyzer.assessment.highest_plt[None]
+        levels |= _orders(values)
         if not len(whole):
             levels["state"] = np.full((1, len(wiring.units)), "too_short")
         self.channels: list[dict[str, Any]] = [
-            {"name": name, "unit": wiring.units[name], **_record(levels | _orders(values), k), "limits": limits[k]}
+            {"name": name, "unit": wiring.units[name], **_record(levels, k), "limits": limits[k]}
             for k, name in enumerate(self.signals)
         ]
         shown, unbalance, powers, totals = set(signals), values.unbalance(), values.powers(), values.circuit_powers()

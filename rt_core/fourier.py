@@ -1,6 +1,6 @@
 """Spectra on a window of any length, by a non-uniform FFT.
 
-The samples are spread onto an even grid over one period with a B-spline, the grid is transformed, and the spline's
+The samples are spread onto an even grid over one period with a short pulse, the grid is transformed, and the pulse's
 own transform is divided out. Unlike resampling by interpolation, that damps no order and needs no sample outside
 the window.
 """
@@ -12,30 +12,42 @@ import numpy as np
 from numba import njit
 
 from harmoscope.models.arrays import Complexes, Floats
-from harmoscope.rt_core.simd import LANES, padded, spline_adder
+from harmoscope.rt_core.simd import LANES, padded, row_spreader
 
 _TAPS = 6
-_GRID_PER_ORDER = 10  # with six taps, images are then below 2e-6
-_SPLINE = np.array(
-    [
-        [
-            sum(
-                (-1) ** j * math.comb(_TAPS, j) * (_TAPS - 1 - tap - j) ** (_TAPS - 1 - power)
-                for j in range(_TAPS - tap)
-            )
-            * math.comb(_TAPS - 1, power)
-            / math.factorial(_TAPS - 1)
-            for power in range(_TAPS)
-        ]
-        for tap in range(_TAPS)
-    ]
-)
-"""Each tap's weight as a polynomial in a sample's distance past its grid point."""
-_add_spline = spline_adder(_SPLINE)
+_LINE = 8  # values in a line of the processor's cache
+_add_row = row_spreader(_TAPS)
+
+
+def _spline(at: Floats) -> Floats:
+    terms = ((-1) ** j * math.comb(_TAPS, j) * np.maximum(at + _TAPS / 2 - j, 0) ** (_TAPS - 1) for j in range(_TAPS))
+    return np.sum(list(terms), axis=0)
+
+
+def _bessel(at: Floats) -> Floats:
+    return np.i0(2.3 * _TAPS * np.sqrt(1 - (2 * at / _TAPS) ** 2))
+
+
+# By the grid's points for each order. The spline's images are below 2e-6, and vanish at low orders.
+# The Kaiser-Bessel pulse needs a third of the grid, and its images are near 1e-5.
+_PULSES = {10.0: _spline, 3.3: _bessel}
+
+
+@lru_cache(maxsize=8)
+def _plan(grid_per_order: float, max_order: int) -> tuple[int, Floats, Complexes]:
+    """The grid's size, the taps' weights as polynomials in a sample's distance past its point, and their inverse."""
+    points = 1 << math.ceil(math.log2(grid_per_order * max(max_order, 4)))
+    nodes, weights = np.polynomial.legendre.leggauss(2 * _TAPS)
+    past, taps = (nodes + 1) / 2, np.arange(_TAPS)
+    table = np.zeros((_TAPS, padded(_TAPS)))
+    table[:, :_TAPS] = np.polyfit(past, _PULSES[grid_per_order](taps - past[:, None] - (_TAPS / 2 - 1)), _TAPS - 1)
+    turns = -2j * np.pi * np.arange(max_order + 1)[:, None] / points
+    spread = (np.exp(-turns * past) * weights / 2 @ np.vander(past, _TAPS) @ table[:, :_TAPS]) * np.exp(turns * taps)
+    return points, table, 1 / spread.sum(axis=1, keepdims=True)
 
 
 @njit(nogil=True, cache=True)
-def _spread(samples: Floats, rows: int, first: float, step: float, grid: Floats) -> None:
+def _spread(samples: Floats, rows: int, first: float, step: float, table: Floats, grid: Floats) -> None:
     """Add each of the first `rows`, at the grid position first + row * step, to the _TAPS rows of `grid` from there.
 
     Columns are read LANES at a time, past the end of a row too, so LANES more rows must follow.
@@ -44,33 +56,27 @@ def _spread(samples: Floats, rows: int, first: float, step: float, grid: Floats)
     for row in range(rows):
         position = first + row * step
         whole = math.floor(position)
-        at = (whole & (points - 1)) * width
-        for vector in range(width // LANES):
-            _add_spline(samples, row * columns + vector * LANES, position - whole, grid, at + vector * LANES, width)
-
-
-@lru_cache(maxsize=8)
-def _unspread(points: int, max_order: int) -> Complexes:
-    share = np.arange(max_order + 1)[:, None] / points
-    return np.exp(2j * np.pi * share * (_TAPS / 2 - 1)) / np.sinc(share) ** _TAPS
+        _add_row(samples, row * columns, table, position - whole, grid, (whole & (points - 1)) * width, width)
 
 
 def fourier_sums(
-    samples: Floats,
-    first_cycles: float,
-    cycles_per_sample: float,
-    max_order: int,
-    grid_per_order: int = _GRID_PER_ORDER,
+    samples: Floats, first_cycles: float, cycles_per_sample: float, max_order: int, *, rough: bool = False
 ) -> Complexes:
-    """The sums over rows n of samples[n] exp(-2 pi j h (first_cycles + n cycles_per_sample)), for h up to max_order."""
-    points, columns = 1 << math.ceil(math.log2(grid_per_order * max(max_order, 4))), samples.shape[1]
-    grid, tail = np.zeros((points + _TAPS, padded(columns))), np.zeros((2 * LANES, columns))
+    """The sums over rows n of samples[n] exp(-2 pi j h (first_cycles + n cycles_per_sample)), for h up to max_order.
+
+    `rough` is quicker where there are hundreds of orders.
+    """
+    points, table, unspread = _plan(min(_PULSES) if rough else max(_PULSES), max_order)
+    columns, width = samples.shape[1], padded(samples.shape[1])
+    room, tail = np.zeros((points + _TAPS) * width + _LINE), np.zeros((2 * LANES, columns))
+    skip = -room.__array_interface__["data"][0] // room.itemsize % _LINE  # a vector across two lines is slow
+    grid = room[skip : skip - _LINE].reshape(-1, width)
     first, step, body = first_cycles * points, cycles_per_sample * points, max(len(samples) - LANES, 0)
     tail[: len(samples) - body] = samples[body:]
-    _spread(np.ascontiguousarray(samples, float), body, first, step, grid)
-    _spread(tail, len(samples) - body, first + body * step, step, grid)
+    _spread(np.ascontiguousarray(samples, float), body, first, step, table, grid)
+    _spread(tail, len(samples) - body, first + body * step, step, table, grid)
     grid[:_TAPS] += grid[points:]
-    return np.fft.rfft(grid[:points, :columns], axis=0)[: max_order + 1] * _unspread(points, max_order)
+    return np.fft.rfft(grid[:points, :columns], axis=0)[: max_order + 1] * unspread
 
 
 def highest_order(cycles_per_sample: float, wanted: int) -> int:

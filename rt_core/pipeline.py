@@ -12,6 +12,7 @@ import numpy as np
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import SAMPLES_PER_CYCLE, Bench
 from harmoscope.models.errors import InputError
+from harmoscope.rt_core import windows
 from harmoscope.rt_core.designs import Change, Designs
 from harmoscope.rt_core.engine import Engine
 from harmoscope.rt_core.events import Event
@@ -24,7 +25,6 @@ from harmoscope.rt_core.spectra import Spectrum, SpectrumStage
 from harmoscope.rt_core.supervisor import Retuning, Supervisor, Watcher
 from harmoscope.rt_core.tape import Tape
 from harmoscope.rt_core.validation import Validation
-from harmoscope.rt_core.windows import measure_frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ class Pipeline:
             part.warm_up()
         self._engine.design.steady.adjoints(np.zeros((2, len(self._fed))), np.zeros(self._engine.design.steady.states))
         fourier_sums(np.zeros((1, 1)), 0.0, 0.0, 1)
-        measure_frequency(np.zeros((8, 1)), 0.25)
+        windows.warm_up()
         self._spectra.dips.warm_up()
 
     def process(self, raw: Floats) -> Estimates:

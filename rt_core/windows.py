@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from harmoscope.models.arrays import Floats
+from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.errors import warn
 from harmoscope.rt_core.tape import Tape
 
 _RANGE = (0.75, 1.25)  # of the nominal frequency
 _LEAST_SPAN_CYCLES = 4  # a shorter window takes its frequency from the cycles before it as well
 _LEAST_SHARE = 0.05  # of a channel's AC power in the fundamental, to be worth following
+_LEAST_TURNS, _JUMP_SPREADS, _LEAST_JUMP_RAD = 16, 16, 5e-3  # to tell a jump of phase from noise
 _LONGEST_HOLD_CYCLES = 1 / 32
 _SLACK_CYCLES = 0.01  # a record this much too short for its last window still gets it
 
@@ -48,11 +49,14 @@ def sample_at(position: float) -> int:
 
 
 @njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
-def _frequency_error(waves: Floats, guess: float, cosines: Floats, sines: Floats, advances: Floats) -> float:
-    """What to add to `guess`, or NaN. `advances` is zeroed room for the turn from each cycle's phasor to the next."""
+def _advance(waves: Floats, guess: float, room: Floats, advances: Complexes) -> bool:
+    """Add up the turn from each cycle's phasor to the next, over all the waves. False if they have no fundamental."""
     count, period = waves.shape[1], 1 / guess
     hop = (count - period) / len(advances)
-    fundamental = power = 0.0
+    cosines, sines, fundamental, power = room[0], room[1], 0.0, 0.0
+    turned, turn = 1 + 0j, complex(math.cos(2 * math.pi * guess), math.sin(2 * math.pi * guess))
+    for n in range(len(cosines)):
+        cosines[n], sines[n], turned = turned.real, turned.imag, turned * turn
     for column in range(len(waves)):
         wave = waves[column]
         mean = square = known = 0.0
@@ -60,7 +64,7 @@ def _frequency_error(waves: Floats, guess: float, cosines: Floats, sines: Floats
             value = wave[n] if wave[n] == wave[n] else 0.0
             mean, square, known = mean + value, square + value * value, known + (wave[n] == wave[n])
         mean /= max(known, 1.0)
-        power += square / max(known, 1.0) - mean * mean
+        power += (square / max(known, 1.0) - mean * mean) * known / count
         last = 0j
         for k in range(len(advances) + 1):
             first, stop = int(k * hop), min(int(k * hop + period), count - 1)
@@ -70,21 +74,49 @@ def _frequency_error(waves: Floats, guess: float, cosines: Floats, sines: Floats
             tail = (k * hop + period - stop) * (wave[stop] - mean) * complex(cosines[len(cycle)], -sines[len(cycle)])
             phasor = complex(real - (k * hop - first) * (wave[first] - mean), imag) + tail
             angle = 2 * math.pi * guess * first
-            phasor = phasor * complex(math.cos(angle) * guess, -math.sin(angle) * guess)
+            phasor *= complex(math.cos(angle) * guess, -math.sin(angle) * guess)
             if k and phasor == phasor and last == last:
-                advance = phasor * last.conjugate()
-                advances[k - 1, 0] += advance.real
-                advances[k - 1, 1] += advance.imag
+                advances[k - 1] += phasor * last.conjugate()
                 fundamental += 2 * (phasor.real * phasor.real + phasor.imag * phasor.imag) / len(advances)
             last = phasor
-    # Parabolic weights on the advances are a straight-line fit to the phase. Where the wave is weak it counts less.
-    strongest = turn = weights = 0.0
-    for k in range(len(advances)):
-        strongest = max(strongest, math.hypot(advances[k, 0], advances[k, 1]))
-    for k in range(len(advances)):
-        weight = (k + 1) * (len(advances) - k) * min(math.hypot(advances[k, 0], advances[k, 1]), strongest / 2)
-        turn, weights = turn + weight * math.atan2(advances[k, 1], advances[k, 0]), weights + weight
-    return turn / weights / (2 * math.pi * hop) if weights > 0 and fundamental > _LEAST_SHARE * power else math.nan
+    return fundamental > _LEAST_SHARE * power
+
+
+@njit(nogil=True, cache=True)
+def _ranked(values: Floats, count: int, rank: int) -> float:
+    """Sort the first `count` values in place, and give one. They are few, and NumPy's sort is slow to compile."""
+    for k in range(1, count):
+        value, at = values[k], k
+        while at and values[at - 1] > value:
+            values[at], at = values[at - 1], at - 1
+        values[at] = value
+    return values[rank]
+
+
+@njit(nogil=True, cache=True)
+def _mean_turn(advances: Complexes, room: Floats) -> float:
+    """Parabolic weights are a straight-line fit to the phase. Where the wave is weak it counts less.
+
+    A fault or a switched load makes the phase jump, which is no change of frequency, so outlying turns are left out.
+    """
+    count, turns, sizes, strong = len(advances), room[0], room[1], room[2]
+    enough, used, middle, reach = 0.0, 0, 0.0, math.inf
+    for k in range(count):
+        turns[k], sizes[k] = math.atan2(advances[k].imag, advances[k].real), abs(advances[k])
+        enough = max(enough, sizes[k] / 2)
+    for k in range(count):
+        if sizes[k] >= enough / 4:
+            strong[used], used = turns[k], used + 1
+    if used >= _LEAST_TURNS:
+        middle = _ranked(strong, used, used // 2)
+        for k in range(used):
+            strong[k] = abs(strong[k] - middle)
+        reach = max(_JUMP_SPREADS * _ranked(strong, used, used // 3), _LEAST_JUMP_RAD)
+    total = weights = 0.0
+    for k in range(count):
+        weight = (k + 1) * (count - k) * min(sizes[k], enough) * (abs(turns[k] - middle) <= reach)
+        total, weights = total + weight * turns[k], weights + weight
+    return total / weights if weights > 0 else math.nan
 
 
 def measure_frequency(samples: Floats, guess: float) -> float | None:
@@ -93,20 +125,25 @@ def measure_frequency(samples: Floats, guess: float) -> float | None:
     Each phase is taken over one whole cycle, which rejects the harmonics once the guess is right.
     """
     waves = np.ascontiguousarray(samples.T)
-    if math.isnan(waves.sum()):
+    if math.isnan(np.vdot(waves, waves)):
         waves = _held(waves, _LONGEST_HOLD_CYCLES / guess)
     for _ in range(8):
         cycles = len(samples) * guess
-        if cycles < 1.25:
+        if not cycles >= 1.25:
             return None
-        angles = 2 * np.pi * guess * np.arange(math.ceil(1 / guess) + 2)
-        step = _frequency_error(waves, guess, np.cos(angles), np.sin(angles), np.zeros((math.ceil(4 * cycles - 4), 2)))
-        if math.isnan(step):
+        advances = np.zeros(math.ceil(4 * cycles - 4), complex)
+        if not _advance(waves, guess, np.empty((2, math.ceil(1 / guess) + 2)), advances):
             return None
+        turn = _mean_turn(advances, np.empty((3, len(advances))))
+        step = turn * len(advances) / (2 * np.pi * (len(samples) - 1 / guess))
         guess += step
         if abs(step) < 1e-4 * guess:
             break
     return guess
+
+
+def warm_up() -> None:
+    measure_frequency(np.cos(np.arange(16.0))[:, None], 0.16)
 
 
 def _held(waves: Floats, most: float) -> Floats:
@@ -117,11 +154,21 @@ def _held(waves: Floats, most: float) -> Floats:
 
 
 class Windows:
-    """Fill `tape`, then take the windows that are complete. The columns in `reference` give the frequency."""
+    """Fill `tape`, then take the windows that are complete. The columns in `reference` give the frequency.
 
-    def __init__(self, columns: int, reference: Sequence[int], nominal_cycles_per_sample: float, cycles: int) -> None:
+    While they show none, `spares` do.
+    """
+
+    def __init__(
+        self,
+        columns: int,
+        reference: Sequence[int],
+        nominal_cycles_per_sample: float,
+        cycles: int,
+        spares: Sequence[int] = (),
+    ) -> None:
         self.tape = Tape(columns)
-        self._reference, self._cycles = list(reference), cycles
+        self._references, self._cycles = [list(columns) for columns in (reference, spares) if columns], cycles
         self._nominal = self._frequency = nominal_cycles_per_sample
         self._start = 0.0
         self._measured = False
@@ -155,9 +202,11 @@ class Windows:
         stop = round(max(self._start + self._cycles / self._frequency, span))
         if stop > self.tape.end and not final:
             return False
-        samples = self.tape[max(round(stop - span), 0) : stop].T[self._reference].T
-        found = measure_frequency(samples, self._frequency) if len(samples) else None
-        if found and _RANGE[0] <= found / self._nominal <= _RANGE[1]:
-            self._frequency = found
+        waves = self.tape[max(round(stop - span), 0) : stop].T
+        for columns in self._references:
+            found = measure_frequency(waves[columns].T, self._frequency)
+            if found and _RANGE[0] <= found / self._nominal <= _RANGE[1]:
+                self._frequency = found
+                break
         self._measured = True
         return True

@@ -17,7 +17,7 @@ from harmoscope.rt_core.windows import Window
 
 BANDS = SINGLE, VARIANCE, SUBGROUP, INTERHARMONIC = range(4)
 """Squares for each order: of its bin, its standard error, its subgroup, and the centred subgroup above it."""
-_GRID_PER_BIN = 6  # images are then below 7e-5
+_MOST_EXACT_BINS = 200
 _LEAST_CYCLES = 5  # for subgroups
 _NEGLIGIBLE = 1e-7  # leakage, over the largest bin
 _CHUNK_ROWS = 128
@@ -44,46 +44,60 @@ def sum_products(samples: Floats, factors: Ints) -> Floats:
     return sums
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
-def _fit(rest: Floats, overlap: Floats, cycles: int, top: int, peaks: Floats) -> None:
-    """Move the harmonics out of `rest` (cosines and sines x columns x bins) to `peaks`, by Gauss-Seidel sweeps.
+@njit(nogil=True, cache=True)
+def _overlaps(count: int, step: float, overlap: Floats) -> None:
+    """Half the sum over the samples of cos(2 pi d step n), with n from their middle, for d from -last to 2 last."""
+    last, angle = len(overlap) // 3, math.pi * step
+    small, large = complex(math.cos(angle), math.sin(angle)), complex(math.cos(count * angle), math.sin(count * angle))
+    below = above = 1 + 0j
+    overlap[last] = count / 2
+    for d in range(1, 2 * last + 1):
+        below, above = below * small, above * large
+        overlap[last + d] = above.imag / below.imag / 2
+        if d <= last:
+            overlap[last - d] = overlap[last + d]
 
-    `overlap[bins - 1 + d]` is half the sum of cos(d x) over the samples, for d from 1 - bins to 2 (bins - 1).
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def _fit(sums: Floats, overlap: Floats, cycles: int, rest: Floats, peaks: Floats) -> None:
+    """Part the `sums` (bins x columns x cosine and sine) into harmonics and the rest, by Gauss-Seidel sweeps.
+
+    `peaks` is columns x orders x parts, and `rest` is columns x parts x bins.
     """
-    bins = rest.shape[2]
-    leak = abs(overlap[3 * bins - 3]) + abs(overlap[bins]) + 1.0
-    for column in range(rest.shape[1]):
+    last = len(sums) - 1
+    leak = abs(overlap[3 * last]) + abs(overlap[last + 1])
+    for column in range(len(rest)):
         largest = 0.0
-        for k in range(0, bins, cycles):
-            largest = max(largest, abs(rest[0, column, k]) + abs(rest[1, column, k]))
+        for b in range(last + 1):
+            rest[column, 0, b], rest[column, 1, b] = sums[b, column, 0], sums[b, column, 1]
+            largest = max(largest, abs(sums[b, column, 0]) + abs(sums[b, column, 1]))
         for part in range(2):
-            sums, sign = rest[part, column], 1.0 - 2 * part
+            left, sign = rest[column, part], 1.0 - 2 * part
             for _ in range(100):
                 settled = True
-                for order in range(part, top + 1):
+                for order in range(part, peaks.shape[1]):
                     k = order * cycles
-                    near, far = overlap[bins - 1 - k :], overlap[bins - 1 + k :]
-                    step = sums[k] / (near[k] + sign * far[k])
-                    peaks[part, column, order] += step
+                    step = left[k] / (overlap[last] + sign * overlap[last + 2 * k])
+                    peaks[column, order, part] += step
                     if abs(step) * leak > _NEGLIGIBLE * largest:
-                        settled = False
-                        for b in range(bins):
-                            sums[b] -= step * (near[b] + sign * far[b])
-                    sums[k] = 0.0
+                        near, far, settled = overlap[last - k :], overlap[last + k :], False
+                        for b in range(last + 1):
+                            left[b] -= step * (near[b] + sign * far[b])
+                    left[k] = 0.0
                 if settled:
                     break
 
 
 @njit(nogil=True, cache=True)
 def _group(rest: Floats, scale: float, cycles: int, top: int, bands: Floats) -> None:
-    """Fill columns x BANDS x orders with what lies between the harmonics. The mean noise of a bin gives the variance."""
+    """Fill columns x BANDS x orders with what lies between the harmonics. A bin's mean noise gives the variance."""
     margin = 2 if cycles >= _LEAST_CYCLES else 1
-    for column in range(rest.shape[1]):
+    for column in range(len(rest)):
         below = math.nan
         for order in range(top + 1):
             k, beside, between, count = order * cycles, 0.0, 0.0, 0
             for b in range(max(k - 1, 0), min(k + cycles - margin + 1, rest.shape[2])):
-                power = scale * (rest[0, column, b] * rest[0, column, b] + rest[1, column, b] * rest[1, column, b])
+                power = scale * (rest[column, 0, b] * rest[column, 0, b] + rest[column, 1, b] * rest[column, 1, b])
                 if b >= k + margin:
                     between, count = between + power, count + 1
                 elif order and margin == 2:
@@ -97,6 +111,21 @@ def _group(rest: Floats, scale: float, cycles: int, top: int, bands: Floats) -> 
             below = above
 
 
+@njit(nogil=True, cache=True)
+def _leave(peaks: Floats, sums: Floats, cycles: int, count: int, factors: Ints, products: Floats) -> None:
+    """Turn sums of products into the mean of what the harmonics leave of them, and peaks into RMS values."""
+    for pair in range(len(factors)):
+        left, right, total = factors[pair, 0], factors[pair, 1], products[pair]
+        for order in range(peaks.shape[1]):
+            k = order * cycles
+            total -= peaks[left, order, 0] * sums[k, right, 0] + peaks[left, order, 1] * sums[k, right, 1]
+        products[pair] = total / count
+    for column in range(len(peaks)):
+        for order in range(1, peaks.shape[1]):
+            for part in range(2):
+                peaks[column, order, part] *= math.sqrt(0.5)
+
+
 def measure_bins(window: Window, factors: Ints, products: Floats, bands: Floats) -> Complexes:
     """The RMS phasors (columns x orders up to the highest that the rate allows), at the window's middle.
 
@@ -107,19 +136,14 @@ def measure_bins(window: Window, factors: Ints, products: Floats, bands: Floats)
     (count, columns), step = samples.shape, window.cycles_per_sample / cycles
     top = highest_order(window.cycles_per_sample, MAX_ORDER)
     last = min(MAX_ORDER * cycles + 1, (top + 1) * cycles - 1, max(math.floor(0.5 / step - 0.5), top * cycles))
-    sums = fourier_sums(samples, -(count - 1) / 2 * step, step, last, _GRID_PER_BIN)
-    rest = np.ascontiguousarray(sums.view(float).reshape(last + 1, columns, 2).T)
-    own, peaks = rest[:, :, : top * cycles + 1 : cycles].copy(), np.zeros((2, columns, top + 1))
-    angles = np.pi * step * np.arange(1, 2 * last + 1)
-    ratios = np.sin((count - 1 / step) * angles) / (2 * np.sin(angles))  # the whole turns in count * angles are signs
-    ratios[::2] *= -1
-    _fit(rest, np.concatenate([ratios[last - 1 :: -1], [count / 2], ratios]), cycles, top, peaks)
+    sums = fourier_sums(samples, -(count - 1) / 2 * step, step, last, rough=last > _MOST_EXACT_BINS)
+    sums = np.ascontiguousarray(sums).view(float).reshape(last + 1, columns, 2)
+    overlap, rest, peaks = np.empty(3 * last + 1), np.empty((columns, 2, last + 1)), np.zeros((columns, top + 1, 2))
+    _overlaps(count, step, overlap)
+    _fit(sums, overlap, cycles, rest, peaks)
     _group(rest, 2 / count**2, cycles, top, bands)
-    products -= np.einsum("pfh,pfh->f", peaks[:, factors[:, 0]], own[:, factors[:, 1]])
-    products /= count
+    _leave(peaks, sums, cycles, count, factors, products)
     if cycles < _LEAST_CYCLES:  # few bins or none lie between the harmonics: what the fit leaves is white noise
         white = np.maximum(products[:columns], 0) / max(count - 2 * top - 1, 1)
         bands[:, VARIANCE, : top + 1] = np.fmax(bands[:, VARIANCE, : top + 1], white[:, None])
-    phasors = peaks[0] + 1j * peaks[1]
-    phasors[:, 1:] *= math.sqrt(0.5)
-    return phasors
+    return peaks.view(complex)[:, :, 0]

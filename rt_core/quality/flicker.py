@@ -54,8 +54,8 @@ def _weighting(lamp: int, cutoff_hz: float, rate_hz: float) -> Floats:
 
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
-def _sense(squares: Floats, sections: Floats, states: Floats, step_s: float) -> None:
-    """Turn steps x columns of squared voltage into Pinst, or NaN while the filters settle.
+def _sense(squares: Floats, sections: Floats, states: Floats, step_s: float, highest: Floats) -> None:
+    """Turn steps x columns of squared voltage into Pinst, or NaN while the filters settle. Note its peak.
 
     A column's state is two values for each section, then the slow level, Pinst, and the seconds left to settle.
     """
@@ -80,6 +80,8 @@ def _sense(squares: Floats, sections: Floats, states: Floats, step_s: float) -> 
             squares[step, column] = (
                 states[column, 2 * _SECTIONS + 1] if states[column, 2 * _SECTIONS + 2] < 0 else math.nan
             )
+            if not (squares[step, column] <= highest[column] or math.isnan(squares[step, column])):
+                highest[column] = squares[step, column]
 
 
 class Flickermeter:
@@ -100,13 +102,12 @@ class Flickermeter:
         self._sections[index] = _weighting(lamp, 42.0 if self._frequency_hz > 55 else 35.0, self._rate_hz)
         self._states[index, 2 * _SECTIONS] = level_v**2
 
-    def add(self, samples: Floats) -> Floats:
-        """Take the next samples, and give each column's highest Pinst in them."""
+    def add(self, samples: Floats, highest: Floats) -> None:
+        """Take the next samples, and raise `highest` to each column's peak of Pinst in them."""
         sensation = self._squares.add(samples, self._span)
-        _sense(sensation, self._sections, self._states, 1 / self._rate_hz)
+        _sense(sensation, self._sections, self._states, 1 / self._rate_hz, highest)
         self._kept.append(sensation[-self._steps % self._stride :: self._stride].astype(np.float32))
         self._steps += len(sensation)
-        return np.fmax.reduce(np.ascontiguousarray(sensation.T), axis=1, initial=np.nan)
 
     def severity(self, least_s: float = _LEAST_S) -> Floats:
         """Each column's Pst since the last call; NaN for one that was observed for less than `least_s`."""

@@ -18,6 +18,7 @@ VERDICTS = ("", "within", "undecided", "over")
 """From best to worst. The empty one is for a value that is not known or has no limit."""
 STANDARDS = {"ieee519": "IEEE 519", "en50160": "EN 50160"}
 
+_VERDICTS = np.array(VERDICTS)
 _ORDERS = np.arange(MAX_ORDER + 1)
 # Up to each line voltage: the limit of one order and of THD.
 _IEEE_VOLTAGE = {1e3: (5.0, 8.0), 69e3: (3.0, 5.0), 161e3: (1.5, 2.5), math.inf: (1.0, 1.5)}
@@ -54,13 +55,13 @@ _EN_HIGHEST_V = 36e3
 
 def verdicts(value: ArrayLike, sigma: ArrayLike, limit: ArrayLike) -> NDArray[np.str_]:
     """'within' or 'over' an upper limit, or 'undecided' where the error bar straddles it. A NaN sigma is no bar."""
-    excess, bar = np.subtract(value, limit), ERROR_BAR_SIGMAS * np.nan_to_num(sigma)
-    return np.asarray(np.array(VERDICTS)[np.select([excess > bar, excess > -bar, excess <= -bar], [3, 2, 1], 0)])
+    excess, bar = np.subtract(value, limit), ERROR_BAR_SIGMAS * np.fmax(sigma, 0)
+    return np.asarray(_VERDICTS[1 * ~np.isnan(excess) + (excess > -bar) + (excess > bar)])
 
 
 def worst(found: ArrayLike, axis: int | None = None) -> NDArray[np.str_]:
-    ranks = np.select([np.asarray(found) == verdict for verdict in VERDICTS], list(range(len(VERDICTS))))
-    return np.asarray(np.array(VERDICTS)[ranks.max(axis=axis, initial=0)])
+    ranks = (np.asarray(found)[..., None] == _VERDICTS).argmax(axis=-1)
+    return np.asarray(_VERDICTS[ranks.max(axis=axis, initial=0)])
 
 
 class Judgement(NamedTuple):

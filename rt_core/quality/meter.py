@@ -44,7 +44,7 @@ class Meter:
         self._cycle_rms, self._dips = CycleRms(self._voltages), Dips(wiring, rate_hz, start_s)
         flickers = 45 <= wiring.frequency_hz <= 65 and rate_hz >= LEAST_SAMPLES_PER_CYCLE * wiring.frequency_hz
         self._flicker = Flickermeter(self._voltages, rate_hz, wiring.frequency_hz) if flickers else None
-        self._unlit = np.ones(len(self._voltages), bool)
+        self._unlit = [True] * len(self._voltages)
         index = {name: k for k, name in enumerate(wiring.voltages)}
         supplies = [[index[phase] for phase in wiring.supply_of(name)] or [-1] for name in wiring.names]
         self._supplies = np.array([(phases * 3)[:3] for phases in supplies])
@@ -73,7 +73,7 @@ class Meter:
         """`known` gives the phasors and their standard errors where an estimator has better ones than the waves."""
         row, factors = self._count, self._circuits.factors
         products = sum_products(window.samples, factors)
-        if math.isnan(products.sum()):
+        if math.isnan(sum(products.tolist())):
             self._bridged[row] = np.isnan(products[: window.samples.shape[1]])
             window = _bridged(window)
             products = sum_products(window.samples, factors)
@@ -93,7 +93,7 @@ class Meter:
 
     def _watch(self, window: Window, phasors: Complexes, rests: Floats) -> None:
         cycles, extremes, touched = self._cycle_rms.add(window), self._extremes[self._count], self._touched[self._count]
-        if self._unlit.any():
+        if True in self._unlit:
             powers = np.abs(phasors[self._voltages]) ** 2
             self._light(cycles.rms, powers[:, 1] > _LEAST_SUPPLY_SHARE * (powers[:, 1:].sum(1) + rests[self._voltages]))
         self.events += self._dips.add(cycles)
@@ -101,12 +101,12 @@ class Meter:
         np.fmin.reduce(cycles.rms, out=extremes[0], initial=np.nan)
         np.fmax.reduce(cycles.rms, out=extremes[1], initial=np.nan)
         if self._flicker:
-            extremes[2] = self._flicker.add(window.samples)
+            self._flicker.add(window.samples, extremes[2])
 
     def _light(self, rms: Floats, clean: np.ndarray) -> None:
         """The sliding reference and the flickermeter start from a voltage's first cycle, once it is switched on."""
         levels = np.full(len(clean), np.nan)
-        for index in np.flatnonzero(self._unlit & clean).tolist():
+        for index in np.flatnonzero(clean & self._unlit).tolist():
             known = rms[~np.isnan(rms[:, index]), index]
             if len(known) and known[0] > known.max() / 2:
                 name = self.wiring.names[self._voltages[index]]
