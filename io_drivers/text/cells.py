@@ -32,7 +32,8 @@ def split_cells(line: str, separator: str) -> list[str]:
     """A line's cells, unquoted and stripped. A space as separator stands for any run of blanks."""
     if '"' not in line:
         return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
-    if separator == " ":
+    line = line.replace("\r", " ")
+    if separator != "\t":
         line = line.replace("\t", " ").strip()
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))

@@ -1,5 +1,6 @@
 """MAT and COMTRADE, read back by SciPy and the comtrade package."""
 
+import csv
 from datetime import UTC, datetime
 
 import comtrade
@@ -9,6 +10,7 @@ from scipy.io import loadmat
 
 from harmoscope import HarmoscopeWarning, InputError
 from harmoscope.io_drivers.exports.comtrade import Station, data_path, write_comtrade
+from harmoscope.io_drivers.exports.csv import write_header, write_rows
 from harmoscope.io_drivers.exports.mat import write_mat
 from harmoscope.io_drivers.exports.waveforms import Waveforms
 from support.recording_files import stored, waves
@@ -22,6 +24,16 @@ START = datetime(2024, 3, 5, 10, 0, 0, 250000, UTC)
 def waveforms(names=("v_2_a", "i_G2", "v_3"), samples=1000):
     blocks = ((TIME_S[at : at + 300], VALUES[at : at + 300]) for at in range(0, 1000, 300))
     return Waveforms(names, ("V", "A", "V"), 30720.0, samples, blocks)
+
+
+def test_names_like_formulas_stay_text_in_csv_and_come_back(tmp_path):
+    names = ["=1+1", "+5 rail", "-i", "@SUM(A1), total"]
+    with (tmp_path / "a.csv").open("wb") as file:
+        write_header(file, ["time_s", *names])
+        write_rows(file, TIME_S, waves(TIME_S, 4))
+    with (tmp_path / "a.csv").open(encoding="utf-8") as file:
+        assert next(csv.reader(file))[1:] == [f"'{name}" for name in names]
+    assert [channel.name for channel in stored(tmp_path / "a.csv")[0].channels] == names
 
 
 def test_mat(tmp_path):

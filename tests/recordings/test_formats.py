@@ -194,6 +194,14 @@ def test_comtrade_time_accumulates_across_rates(tmp_path, kind):
     np.testing.assert_allclose(next(recording.blocks()).time_s, comtrade.load(str(path)).time, rtol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["ASCII", "BINARY"])
+def test_comtrade_stamps_that_differ_a_little_from_several_rates(tmp_path, kind):
+    stamps = np.r_[0, np.cumsum([416] * 99 + [833] * 200)]
+    path = saved(tmp_path, files.cff_bytes(*files.comtrade_parts(RAW, kind, [(2400, 100), (1200, 300)], stamps), kind))
+    with pytest.warns(HarmoscopeWarning, match=r"stamps span 0.207784 s, but its rates 0.2079167 s"):
+        np.testing.assert_allclose(next(open_recording(path).blocks()).time_s, stamps * 1e-6)
+
+
 def test_comtrade_with_a_blank_frequency_and_a_bad_line(tmp_path):
     configuration, data = files.comtrade_parts(RAW)
     saved(tmp_path, data, "a.dat")

@@ -26,6 +26,7 @@ def capture(tmp_path):
     return paths, truth
 
 
+@pytest.mark.filterwarnings("ignore:the record holds")
 def test_a_scope_capture_is_replayed_and_exported(tmp_path, cli, capture):
     (paths, truth), out = capture, tmp_path / "run.h5"
     result = cli("replay", "radial", *paths, "--out", out)

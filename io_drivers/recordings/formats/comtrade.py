@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from harmoscope.io_drivers.recordings.base import (
+    BLOCK_CELLS,
     Block,
     Channel,
     ReadOptions,
@@ -23,6 +24,12 @@ from harmoscope.io_drivers.recordings.base import (
     warn_cut_short,
 )
 from harmoscope.io_drivers.recordings.formats._comtrade_header import COUNTS, DATA_TYPES, Header, read_header
+from harmoscope.io_drivers.recordings.formats._comtrade_times import (
+    Wraps,
+    section_counts,
+    section_times,
+    stamps_refine_sections,
+)
 from harmoscope.io_drivers.recordings.formats._disk import read_items
 from harmoscope.io_drivers.recordings.formats._text import sibling
 from harmoscope.io_drivers.recordings.units import tidy_unit
@@ -35,7 +42,6 @@ from harmoscope.models.errors import InputError, listing, warn
 NAME = "COMTRADE"
 _SECTION = re.compile(rb"(?im)^(?:\xef\xbb\xbf)?-+ *file type:? *(cfg|inf|hdr|dat)([^\r\n]*)\r?\n")
 _DATA_SECTION = re.compile(rb"(?i)file type:? *dat.*\n")
-_NO_STAMP = 0xFFFFFFFF
 
 
 def _is_configuration(head: bytes) -> bool:
@@ -58,14 +64,14 @@ def recognises(path: str, head: bytes) -> bool:
 def read(path: str, options: ReadOptions) -> list[Recording]:
     path = _configuration_beside(path) or path
     header, data_path, start, stop, first_line = _locate(path)
-    rates_hz = {rate_hz for (rate_hz, _), count in zip(header.sections, _counts(header), strict=True) if count}
+    rates_hz = {rate_hz for (rate_hz, _), count in zip(header.sections, section_counts(header), strict=True) if count}
     rates_hz = rates_hz or {header.sections[0][0]}
     if header.data_type == "ASCII":
         source = _ascii(header, replace(TextFile.open(data_path, start), stop=stop), first_line, rates_hz)
     else:
         source = _binary(header, data_path, start, stop, rates_hz)
     rate_hz = max(rates_hz) if len(rates_hz) == 1 and 0 not in rates_hz else None
-    if rate_hz and (spans := np.count_nonzero(_counts(header))) > 1:
+    if rate_hz and (spans := np.count_nonzero(section_counts(header))) > 1:
         warn(f"{path}: its {spans} sections at one rate are joined end to end. Time may be missing between them.")
     skews_s = [analog.skew_s for analog in header.analogs]
     if max(skews_s) - min(skews_s) > 1e-6:
@@ -101,22 +107,6 @@ def _locate(path: str) -> tuple[Header, str, int, int, int]:
     return header, data_path, 0, os.path.getsize(data_path), 1
 
 
-def _counts(header: Header) -> list[int]:
-    """The samples in each section. Some recorders write that, and not the number of its last sample."""
-    lasts = [last for _, last in header.sections]
-    return lasts if sorted(lasts) != lasts else [b - a for a, b in zip([0, *lasts], lasts, strict=False)]
-
-
-def _section_times(header: Header, start: int, stop: int) -> Floats:
-    """Time accumulates across the sections: each sample comes one step of its own section after the last."""
-    counts = np.array(_counts(header), dtype=float)
-    steps_s = np.array([1 / rate_hz if rate_hz else 0 for rate_hz, _ in header.sections])[counts > 0]
-    counts = counts[counts > 0]
-    counts[0] -= 1
-    counts[-1] += stop  # there may be more samples than the header says
-    return np.interp(np.arange(start, stop), np.r_[0, np.cumsum(counts)], np.r_[0, np.cumsum(counts * steps_s)])
-
-
 def _scaled(header: Header, raw: np.ndarray) -> Floats:
     values = raw * np.array([analog.gain for analog in header.analogs])
     values += [analog.offset for analog in header.analogs]
@@ -129,18 +119,21 @@ def _scaled(header: Header, raw: np.ndarray) -> Floats:
 
 
 def _ascii(header: Header, file: TextFile, first_line: int, rates_hz: set[float]) -> Source:
-    stamped = 0 in rates_hz
+    stamps = TextRows(file, RowFormat(",", ".", (1,), ("time stamp",), keeps_empty_rows=True), first_line=first_line)
+    stamped = 0 in rates_hz or (
+        len(rates_hz) > 1 and stamps_refine_sections(file.path, header, (rows.table[:, 0] for rows in stamps.blocks()))
+    )
     names = ("time stamp",) * stamped + tuple(analog.name for analog in header.analogs)
     cells = tuple(range(2 - stamped, 2 + len(header.analogs)))
     format = RowFormat(",", ".", cells, names, timed=stamped, keeps_empty_rows=True)
-    rows, stated = TextRows(file, format, first_line=first_line), sum(_counts(header))
+    rows, stated = TextRows(file, format, first_line=first_line), sum(section_counts(header))
 
     def blocks() -> Iterator[Block]:
         count = 0
         for table, lines, done in rows.blocks():
             time_s = table[:, 0] * header.stamp_s if stamped else None
             if len(rates_hz) > 1 and not stamped:
-                time_s = _section_times(header, count, count + len(table))
+                time_s = section_times(header, count, count + len(table))
             count += len(table)
             yield Block(time_s, _scaled(header, table[:, int(stamped) :]), done, lines)
         if count < stated:
@@ -156,7 +149,7 @@ def _binary(header: Header, path: str, offset: int, end: int, rates_hz: set[floa
     record = np.dtype(
         [("n", "<u4"), ("stamp", "<u4"), ("analog", *analog), ("status", "<u2", -(-header.statuses // 16))]
     )
-    rows, stated = (end - offset) // record.itemsize, sum(_counts(header))
+    rows, stated = (end - offset) // record.itemsize, sum(section_counts(header))
     if rows > stated:  # what follows is samples for as long as their numbers go on rising by one
         first = max(stated - 1, rows - 4096, 0)
         numbers = read_items(path, offset + first * record.itemsize, record, rows - first)["n"].astype(np.int64)
@@ -164,30 +157,18 @@ def _binary(header: Header, path: str, offset: int, end: int, rates_hz: set[floa
         rows = rows if not len(breaks) else first + 1 + int(breaks[0]) if breaks[0] or not stated else stated
     if rows < stated:
         warn_cut_short(path, rows, stated)
-    wraps = _Wraps(path)
+    wraps, step = Wraps(path), BLOCK_CELLS // record.itemsize + 1
+    stamps = (
+        read_items(path, offset + at * record.itemsize, record, min(step, rows - at))["stamp"]
+        for at in range(0, rows, step)
+    )
+    stamped = 0 in rates_hz or (len(rates_hz) > 1 and stamps_refine_sections(path, header, stamps))
 
     def fetch(start: int, stop: int) -> tuple[Floats | None, Floats]:
         records = read_items(path, offset + start * record.itemsize, record, stop - start)
-        time_s = _section_times(header, start, stop) if len(rates_hz) > 1 else None
-        if 0 in rates_hz:
+        time_s = section_times(header, start, stop) if len(rates_hz) > 1 else None
+        if stamped:
             time_s = wraps.counts(records["stamp"], start) * header.stamp_s
         return time_s, _scaled(header, records["analog"])
 
-    return sliced(rows, record.itemsize // 2, fetch, timed=len(rates_hz) > 1 or 0 in rates_hz)
-
-
-class _Wraps:
-    """Stamps have 32 bits, so in nanoseconds they start again every 4.3 s."""
-
-    def __init__(self, path: str) -> None:
-        self._path = path
-        self._next_row, self._last = 0, 0.0
-
-    def counts(self, stamps: np.ndarray, row: int) -> Floats:
-        if (stamps == _NO_STAMP).all():
-            raise InputError(f"{self._path}: there is neither a rate nor time stamps. Put the rate in the .cfg file.")
-        # Rows out of turn are read only to find the rate, for which whole wraps do not matter.
-        before = self._last if row and row == self._next_row else float(stamps[0].astype(np.int32))
-        counts = np.unwrap(np.r_[before, stamps], period=2**32)[1:]
-        self._next_row, self._last = row + len(stamps), float(counts[-1])
-        return counts
+    return sliced(rows, record.itemsize // 2, fetch, timed=len(rates_hz) > 1 or stamped)

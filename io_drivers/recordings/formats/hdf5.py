@@ -19,6 +19,7 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MAX_CHUNK_BYTES = 2**28
 _MAX_COMPRESSION = 2000  # deflate cannot pass 1032
 _SMALL_BYTES = 2**20
+_INDEX_BYTES = 2**17
 
 
 def recognises(path: str, head: bytes) -> bool:
@@ -30,6 +31,9 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
 
     # It closes with the last of its datasets.
     file = h5py.File(path, "r", locking=False)
+    cache = file.id.get_mdc_config()  # the index of the chunks would otherwise grow to 32 MiB
+    cache.set_initial_size, cache.initial_size, cache.min_size, cache.max_size = True, *[_INDEX_BYTES] * 3
+    file.id.set_mdc_config(cache)
     tree = _Group(file)
     subsystem = _node(file["#subsystem#/MCOS"]) if "#subsystem#/MCOS" in file else None
     variables = matlab_variables(tree, subsystem)
