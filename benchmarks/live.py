@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import harmoscope
 
@@ -25,8 +26,9 @@ from support.wires import HOST, OUTPUTS, bench_text, free_port, send_samples, ud
 RATE_HZ = 30720
 ECHO = """
 import socket, sys
-from harmoscope.rt_core.priority import raise_priority
-raise_priority()  # the same as the loop's, so that neither gains by it
+from harmoscope.rt_core.priority import pin, raise_priority
+pin(int(sys.argv[3]))
+raise_priority()
 link = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
 link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
 link.bind((sys.argv[1], int(sys.argv[2])))
@@ -102,13 +104,18 @@ def round_trip(folder, rounds=12, count=RATE_HZ // 4):
     packets, ports = Packets(harmoscope.load_bench(path)), {"echo": free_port(), "harmoscope": free_port()}
     with ExitStack() as stack:
         link, own_port = stack.enter_context(udp_end())
-        echo = subprocess.Popen([sys.executable, "-c", ECHO, HOST, str(ports["echo"])], stdout=subprocess.PIPE)
+        # Both get the same core and priority, and the sender another core: left alone, placement decides the ratio.
+        cores = psutil.Process().cpu_affinity()
+        line = [sys.executable, "-c", ECHO, HOST, str(ports["echo"]), str(cores[-1])]
+        echo = subprocess.Popen(line, stdout=subprocess.PIPE)
         stack.enter_context(echo)
         stack.callback(echo.kill)
         echo.stdout.readline()
         words = ["--source", f"opal+udp://{HOST}:{ports['harmoscope']}", "--sink", f"opal+udp://{HOST}:{own_port}"]
         words += ["--method", "filter", "--block-samples", 1, "--seconds", (2 * rounds + 4) * count / RATE_HZ]
-        command = stack.enter_context(running(path, *words, out=folder / "trip.h5"))
+        command = stack.enter_context(running(path, *words, "--core", cores[-1], out=folder / "trip.h5"))
+        psutil.Process().cpu_affinity(cores[:1])
+        stack.callback(psutil.Process().cpu_affinity, cores)
         trips(link, ports["harmoscope"], packets, 0, 4 * count, True)  # the first second, in which it tunes itself
         first = 4 * count
         for paced in (True, False):

@@ -107,7 +107,7 @@ def fuzz(_, count=100_000):
             for at, size in random.integers((0, 0), (len(data), 4), (random.integers(4), 2)):
                 data[at : at + size] = random.bytes(size if random.random() < 0.7 else random.integers(9))
             for run in decoder.feed(bytes(data)) if name == "serial" else decoder.datagrams([bytes(data)]):
-                order.add(run, k / 30720)
+                order.add([run], k / 30720)
                 wrong += name == "serial" and bool((run[1] != run[0]).any())
             order.ready.clear()
         checked = f", {wrong} damaged frames accepted (target 0)" if name == "serial" else ""

@@ -151,9 +151,11 @@ class Front:
 def main() -> None:
     # The pipes move off the standard descriptors, where a driver's stray print would corrupt them.
     channel = Channel(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))
+    nothing = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nothing, 0)  # on Windows, a library that inspects it while it is being read would hang
     try:
         os.dup2(2, 1)
     except OSError:  # a windowed program has no standard error
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        os.dup2(nothing, 1)
     Front(channel).main()
     os._exit(0)  # every device is closed, and unloading Numba would only keep the parent waiting

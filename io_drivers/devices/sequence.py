@@ -1,6 +1,7 @@
 """From numbered runs of samples, as a network delivers them, to one ordered stream with its gaps."""
 
 from collections import Counter, deque
+from collections.abc import Sequence
 
 from harmoscope.models.arrays import Floats
 from harmoscope.rt_core.ports import ID_MASK, Block
@@ -44,15 +45,23 @@ class Sequencer:
         self._newest_end = 0
         self._lost = 0
 
-    def add(self, run: Run, now_s: float) -> None:
-        first_id, samples = run
-        if self.next_id < 0 or (first_id == 0 and self.next_id in _SHORT_COUNTERS and not self.held):
+    def add(self, runs: Sequence[Run], now_s: float) -> None:
+        """Take runs that came together, in the order in which they came."""
+        if runs and self.next_id < 0:  # the very first may have overtaken another
+            leads = (distance(first_id, runs[0][0]) for first_id, _ in runs)
+            self.next_id = (runs[0][0] + min(lead for lead in leads if lead >= -_NEAR)) & ID_MASK
+        for run in runs:
+            self._add(run, now_s)
+
+    def _add(self, run: Run, now_s: float) -> None:
+        first_id = run[0]
+        if first_id == 0 and self.next_id in _SHORT_COUNTERS and not self.held:
             self.next_id = first_id
         ahead = distance(first_id, self.next_id)
         reach = max(0, distance(self._newest_end, self.next_id)) if self.held else 0
         starts_over = ahead < 0 and first_id < _FIRST_IDS and now_s - self.heard_s > _PAUSE_S
         follows = ahead < 0 and self.strays and abs(distance(first_id, self._strays_end())) <= _NEAR
-        if starts_over or follows or not -_NEAR <= ahead + len(samples) * (ahead < 0) <= reach + _NEAR:
+        if starts_over or follows or not -_NEAR <= ahead <= reach + _NEAR:
             self._add_stray(run, now_s)
             return
         self._drop_strays()
@@ -63,8 +72,11 @@ class Sequencer:
 
     def flush(self) -> None:
         """The link is silent, so what is missing will not come."""
-        if len(self.strays) > 1 or any(len(rows) > 1 and distance(at, self.next_id) > 0 for at, rows in self.strays):
-            self._jump()
+        if self.strays:
+            first_id, samples = self.strays[0]
+            plausible = first_id < _FIRST_IDS or distance(first_id, self.next_id) > 0
+            if len(self.strays) > 1 or (len(samples) > 1 and plausible):
+                self._jump()
         while self.held:
             self._skip_hole()
 

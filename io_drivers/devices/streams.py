@@ -78,8 +78,7 @@ class StreamSource(NumberedSource):
             runs = self._decoder.feed(data)
         except DeviceError as error:
             raise DeviceError(f"{self.name}: {error}. Check the URL's options against the sender's.") from None
-        for run in runs:
-            self._sequencer.add(run, perf_counter())
+        self._sequencer.add(runs, perf_counter())
         if not data:
             self._sequencer.flush()
 

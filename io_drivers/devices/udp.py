@@ -89,10 +89,10 @@ class UdpSource(NumberedSource):
     def read(self) -> Block | None:
         if not self._sequencer.ready:
             datagrams = self._gather(self._receive() if self._set_aside is None else self._set_aside)
-            self._set_aside, now_s = None, perf_counter()
-            for run in self._messages.datagrams(datagrams) if datagrams else ():
-                self._sequencer.add(run, now_s)
-            if not datagrams:
+            self._set_aside = None
+            if datagrams:
+                self._sequencer.add(self._messages.datagrams(datagrams), perf_counter())
+            else:
                 self._sequencer.flush()
         return self._next_block()
 

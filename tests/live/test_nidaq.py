@@ -1,6 +1,7 @@
 """The real nidaqmx package, through its gRPC transport, against a stand-in server."""
 
 import socket
+import time
 from contextlib import closing
 from dataclasses import replace
 
@@ -17,12 +18,13 @@ from harmoscope.rt_core.loop import Loop
 from support.ni_server import Card, NiServer
 from support.wires import HOST, OUTPUTS, PATIENCE_S, make_bench, read_rows
 
-ROWS = np.arange(6000.0).reshape(1000, 6) / 1000
+READ = 768  # the longest read, so that its length does not depend on the clock
+ROWS = np.arange(30_000.0).reshape(-1, 6) / 4000
 BENCH = make_bench(OUTPUTS.format(stale_s=0.5))
 
 
 def source_of(server, bench=BENCH, place="Dev1"):
-    return closing(open_source(f"nidaq://{place}{server.option}", bench, Pace(100)))
+    return closing(open_source(f"nidaq://{place}{server.option}", bench, Pace(READ)))
 
 
 def test_the_task_is_continuous_and_takes_the_rate_and_ranges_that_the_card_reports():
@@ -53,8 +55,8 @@ def test_short_reads_do_not_mix_channels():
         server.faults = {1: ("short", 37), 2: ("short", 0), 4: ("aborted", 13)}
         source.start()
         expected = ROWS.copy()
-        expected[237:250] = np.nan
-        np.testing.assert_array_equal(read_rows(source, 500), expected[:500])
+        expected[2 * READ + 37 :][:13] = np.nan
+        np.testing.assert_array_equal(read_rows(source, 2000), expected[:2000])
 
 
 @pytest.mark.parametrize(("code", "kind"), [(-200279, "overrun"), (-200361, "overrun"), (-50405, "device_lost")])
@@ -67,13 +69,20 @@ def test_an_overflow_or_an_unplugging_is_an_event_and_a_gap(code, kind):
 
         def hand_on(batch):
             batches.append(batch)
-            loop.stopping = server.position >= 800
+            loop.stopping = server.position >= 5 * READ
 
         loop.run()
-    assert [(n.kind, n.sample) for batch in batches for n in batch.notices] == [(kind, 300)]
+    assert [(n.kind, n.sample) for batch in batches for n in batch.notices] == [(kind, 3 * READ)]
     assert sum(batch.lost > 0 for batch in batches) == 1
-    np.testing.assert_array_equal(np.concatenate([batch.samples for batch in batches])[:800], ROWS[:800])
+    np.testing.assert_array_equal(np.concatenate([batch.samples for batch in batches]), ROWS[: 5 * READ])
     assert all(task.cleared for task in server.tasks.values())
+
+
+def test_a_reader_that_is_behind_catches_up():
+    with NiServer(ROWS) as server, closing(open_source(f"nidaq://Dev1{server.option}", BENCH, Pace(1))) as source:
+        source.start()
+        time.sleep(0.03)
+        assert len(source.read().samples) == READ
 
 
 def test_a_card_that_stays_away_ends_the_run():
@@ -155,9 +164,10 @@ def test_simple_cards_get_what_they_can_take():
 
 
 def test_a_whole_run_corrects_the_skew_and_equals_its_replay(tmp_path):
-    bench, card = harmoscope.load_bench("five_node_ni"), Card(conversion_hz=7e8 / 3255)
+    bench, card = harmoscope.load_bench("five_node_ni"), Card(7e8 / 3255, ai_ranges=(-5.2, 5.2, -10.4, 10.4))
     skewed = tuple(replace(meter, delay_s=-k / card.conversion_hz) for k, meter in enumerate(bench.meters))
     raw, _ = Plant(replace(bench, sample_rate_hz=1e8 / 3255, meters=skewed), seed=2).advance(16000)
+    raw[[3000, 4000], 6] = 5.1, 5.2  # only the second is at the end of the range that the card really has
     with NiServer(raw, {"Dev1": card}) as server:
         url = "nidaq://Dev1" + server.option
         with harmoscope.stream(bench, url, sink=url, seconds=0.45, out=tmp_path / "run.h5", block_samples=512) as live:
@@ -169,5 +179,7 @@ def test_a_whole_run_corrects_the_skew_and_equals_its_replay(tmp_path):
     assert abs(np.angle(seen / estimated, deg=True)) < 0.4
     again = harmoscope.replay(bench, tmp_path / "run.h5")
     np.testing.assert_allclose(again.waveform("v_5"), run.waveform("v_5"), atol=1e-6 * 120)
+    for found in (run, again):
+        assert [(e["subject"], e["value"]) for e in found.events if e["kind"] == "clipped"] == [("v_4", 1)]
     assert server.outputs()[-1].written[0].tolist() == [[0, 0]]
     assert sum(len(rows) for task in server.outputs() for rows in task.written) > 13825

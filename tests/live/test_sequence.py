@@ -15,7 +15,7 @@ def deliver(packets, patience=256):
     counts = Counter()
     order = Sequencer(RATE_HZ, patience, counts)
     for index, (sample_id, value, *at_s) in enumerate(packets):
-        order.add((sample_id % 2**32, np.array(value, float).reshape(-1, 1)), at_s[0] if at_s else index / RATE_HZ)
+        order.add([(sample_id % 2**32, np.array(value, float).reshape(-1, 1))], at_s[0] if at_s else index / RATE_HZ)
     order.flush()
     return [v for block in order.ready for v in [None] * block.lost + block.samples[:, 0].tolist()], counts
 
@@ -43,6 +43,17 @@ def test_a_restarted_sender_leaves_a_gap_as_long_as_its_silence(first_run):
     stream, counts = deliver(before + after)
     assert stream == [*range(first_run), *[None] * 700, *range(0, -200, -1)]
     assert counts["restarts"] == 1
+
+
+def test_a_restart_is_seen_in_one_long_run_with_no_pause():
+    stream, counts = deliver([(0, range(3000)), (0, range(2500))])
+    assert stream == [*range(3000), None, *range(2500)] and counts["restarts"] == 1
+
+
+def test_the_first_packets_may_be_out_of_order_too():
+    order = Sequencer(RATE_HZ, 8, Counter())
+    order.add([(k % 2**32, np.array([[k]])) for k in (1, -1, 0, 2)], 0.0)
+    assert [block.samples.item() for block in order.ready] == [-1, 0, 1, 2]
 
 
 def test_a_long_loss_is_measured_by_the_ids():

@@ -33,7 +33,7 @@ class NiSource(Source):
         self._bench = bench
         # A driver call for each sample could never keep up, and a long one would keep the loop waiting.
         least, most = (math.ceil(span_s * bench.sample_rate_hz) for span_s in (_LEAST_READ_S, POLL_S / 2))
-        self.block_samples = min(max(pace.block_samples, least), most)
+        self._block_samples, self._most_samples = min(max(pace.block_samples, least), most), most
         self._position = self._lost = 0
         self._overrun = False
         self._origin_s: float | None = None
@@ -64,7 +64,7 @@ class NiSource(Source):
                         terminal, terminal_config=wiring, min_val=low_v, max_val=high_v
                     )
                 )
-            rate_hz, count = self._bench.sample_rate_hz, self.block_samples
+            rate_hz, count = self._bench.sample_rate_hz, self._block_samples
             # The driver sizes its buffer by samps_per_chan. Some devices need an even multiple of the read size.
             self._buffer_samples = 2 * count * math.ceil(_BUFFER_S * rate_hz / (2 * count))
             task.timing.cfg_samp_clk_timing(
@@ -77,7 +77,6 @@ class NiSource(Source):
             driver.close(task)
             raise
         self._task = task
-        self._table = np.empty((len(channels), count))
         return channels
 
     def _commit(self, task: Any) -> None:
@@ -135,10 +134,12 @@ class NiSource(Source):
         self._origin_s = now_s - self._position / self.sample_rate_hz
 
     def read(self) -> Block | None:
-        channels, count = self._table.shape
-        self._table[0, 0] = math.nan
+        # A reader that has fallen behind takes more, or slow calls would keep it behind for ever.
+        waiting = int((perf_counter() - (self._origin_s or 0.0)) * self.sample_rate_hz) - self._position
+        channels, count = len(self.terminals), min(max(waiting, self._block_samples), self._most_samples)
+        table = np.full((channels, count), math.nan)
         try:
-            count = self._reader.read_many_sample(self._table, count, POLL_S)
+            count = self._reader.read_many_sample(table, count, POLL_S)
         except self.driver.error as error:
             if error_code(error) in _OVERFLOWS:
                 self._overrun = True
@@ -147,14 +148,14 @@ class NiSource(Source):
             if error_code(error) != _TIMEOUT:
                 raise DeviceError(str(self.driver.translate("reading", error))) from None
             count = getattr(error, "samps_per_chan_read", 0)
-            if count > 0 and math.isnan(self._table[0, 0]):  # a failed gRPC call tells the count, but brings no data
+            if count > 0 and math.isnan(table[0, 0]):  # a failed gRPC call tells the count, but brings no data
                 self._lost += count
                 self._position += count
                 return None
         if count <= 0:
             return None
         # A short read is packed: its channels follow each other with no room between.
-        samples = self._table.reshape(-1)[: channels * count].reshape(channels, count).T.copy()
+        samples = table.reshape(-1)[: channels * count].reshape(channels, count).T.copy()
         block = Block(samples, self._position & ID_MASK, perf_counter(), self._lost, self._overrun)
         self._position += count
         self._lost, self._overrun = 0, False
