@@ -13,7 +13,7 @@ from harmoscope.rt_core.windows import measure_frequency
 MAINS_HZ = (42.0, 69.0)
 _NEAR = 0.15  # of a frequency that is given
 _STRETCH_CYCLES = 24
-_COARSE_PER_CYCLE = 24
+_COARSE_SAMPLES = 900  # a stretch is averaged down to this many, or a few more
 _LEAST_SHARE, _CLEAN_SHARE = 0.05, 0.85
 _CHANCE = 40  # white noise puts less than this, over the number of samples, of its power into one bin
 _FIT_ORDERS = 30
@@ -60,7 +60,7 @@ def _stretches(blocks: Iterable[Floats], rows: int) -> Iterator[Floats]:
 
 
 def _look(samples: Floats, rate_hz: float, band_hz: tuple[float, float], voltages: Bools) -> Survey | None:
-    factor = max(int(rate_hz / band_hz[1] / _COARSE_PER_CYCLE), 1)
+    factor = max(len(samples) // _COARSE_SAMPLES, 1)
     count, coarse_hz = len(samples) // factor, rate_hz / factor
     if count < coarse_hz / band_hz[1]:
         return None
@@ -70,7 +70,7 @@ def _look(samples: Floats, rate_hz: float, band_hz: tuple[float, float], voltage
     waves = np.where(known, waves - means, 0)
     # Rounding leaves a constant a little power, which must not pass for a wave.
     power = np.maximum((waves**2).mean(axis=0), 1e-12 * means**2) + np.finfo(float).tiny
-    points = 1 << math.ceil(math.log2(4 * _STRETCH_CYCLES * coarse_hz / band_hz[0]))
+    points = 1 << math.ceil(math.log2(max(3 * count, _STRETCH_CYCLES * coarse_hz / band_hz[0])))
     first, last = (round(edge_hz / coarse_hz * points) for edge_hz in band_hz)
     spectrum = np.fft.rfft(waves, points, axis=0)[first : last + 1] * math.sqrt(2) / count
     if not len(spectrum):
