@@ -1,5 +1,6 @@
 """From recordings to the phasors that `calibrate` and `locate` work on."""
 
+import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
@@ -80,7 +81,7 @@ def observe(
     cuts = _thinned(_cuts(replace(bench, meters=meters), feed, progress), most)
     if not cuts:
         raise InputError(f"{place}: the record is shorter than {_LEAST_CYCLES} cycles. Record for a second or so.")
-    whole = ~np.isnan([cut.noise for cut in cuts]).all(axis=0)
+    whole = np.isfinite([cut.noise for cut in cuts]).sum(axis=0) > 0
     if not whole.all():
         names = listing(meter.signal for meter, good in zip(meters, whole, strict=True) if not good)
         warn(f"{place}: every window of {names} has a gap or is clipped, so they are left out.")
@@ -120,16 +121,18 @@ def _cuts(bench: Bench, feed: Feed, progress: Progress) -> Iterator[_Cut]:
     probes = Probes(bench, feed.sample_rate_hz)
     limits = np.array([0.998 * (meter.range_v or math.inf) for meter in bench.meters])
 
-    def cut(raw: Floats, *, final: bool) -> Iterator[_Cut]:
-        windows.tape.append(probes.process(np.where(np.abs(raw) < limits, raw, np.nan), final=final)[0])
-        for window in windows.complete(final=final):
-            if (window.end - window.start) * window.cycles_per_sample > _LEAST_CYCLES - 0.5:
-                yield _analyse(window)
-
-    for block in feed.blocks():
-        yield from cut(block, final=False)
+    last = None
+    for block in itertools.chain(filter(len, feed.blocks()), [np.empty((0, len(limits)))]):
+        final = not len(block)
+        windows.tape.append(probes.process(np.where(np.abs(block) < limits, block, np.nan), final=final)[0])
+        for last in windows.complete(final=final):
+            if (last.end - last.start) * last.cycles_per_sample > _LEAST_CYCLES - 0.5:
+                yield _analyse(last)
         progress(feed.done)
-    yield from cut(np.empty((0, len(bench.meters))), final=True)
+    # In a short record, the whole cycles after the last window are worth having.
+    if last and (rest := math.floor((windows.tape.end - last.end) * last.cycles_per_sample)) >= _LEAST_CYCLES:
+        first, end = math.ceil(last.end), last.end + rest / last.cycles_per_sample
+        yield _analyse(Window(last.end, end, last.cycles_per_sample, first, windows.tape[first : math.ceil(end)]))
 
 
 def _thinned(cuts: Iterator[_Cut], most: int) -> list[_Cut]:

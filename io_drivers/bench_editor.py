@@ -12,7 +12,8 @@ from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.models.bench import Bench
 from harmoscope.models.bench_file import parse_bench
 
-_HEADER = re.compile(r"^(?=[ \t]*\[)", re.MULTILINE)
+# A table starts a section, unless it is a list of harmonics, which belongs to the table before it.
+_HEADER = re.compile(r"^(?=[ \t]*\[(?![^\]\n]*\.\s*harmonics\s*\]))", re.MULTILINE)
 
 
 @dataclass
@@ -52,10 +53,11 @@ class BenchEditor:
         if section := self._find(path, name):
             document = tomlkit.parse(section.body)
             tables = _tables(document, path)
-            del tables[[str(table[_name_key(path)]) for table in tables].index(name)]
-            _store(section, document)
-            if not section.body.strip():
-                section.tail = section.tail.lstrip("\n")
+            if isinstance(tables, tomlkit.items.AoT):
+                section.body, section.tail, section.values = "", section.tail.lstrip("\n"), {}
+            else:
+                del tables[[str(table[_name_key(path)]) for table in tables].index(name)]
+                _store(section, document)
 
     def edited(self, origin: str) -> Bench:
         """The new bench, checked as any file is."""

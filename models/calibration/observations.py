@@ -1,6 +1,7 @@
 """What the meters showed, order by order."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Observations:
             distances[kept] = -1
             kept.append(int(distances.argmax()))
         parts = [replace(states[k][0], windows=np.full(len(states[k][0]), at)) for at, k in enumerate(kept)]
-        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
+        arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
         return replace(self, **arrays), counts[kept] / counts[kept].sum()
 
     def _joined(self, other: "Observations") -> "Observations | None":

@@ -61,7 +61,7 @@ class Sensitivities:
                 entries.append(self._stamp(k, named[parameter.subject], lossy[parameter.subject]))
         stacked = np.hstack(entries)
         (owners, rows, columns), values = stacked[:3].astype(int), stacked[3:]
-        used = pencil.any(axis=0)
+        used = np.abs(pencil).sum(axis=0) > 0
         used[rows, columns] = True
         self.rows, self.columns = np.nonzero(used)
         self._values = pencil[:, self.rows, self.columns]

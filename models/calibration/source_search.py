@@ -130,7 +130,8 @@ class Search:
 
     def rivals(self, nodes: Nodes, node: str) -> list[str]:
         """The nodes that would do as well in the place of `node`, without needing an absurd supply."""
-        found, rivals, failures = self.fitted(nodes), [], 0
+        found, failures = self.fitted(nodes), 0
+        rivals: list[str] = []
         margin = _LEAST_GAIN + 2 * math.sqrt(len(self.harmonics) * self.bench.phases)
         margin += _POOR_SHARE * max(self.excess(nodes), 0)
         absurd = set(self.absurd_supplies(found))

@@ -1,0 +1,80 @@
+"""Simulated benches that differ from their files, for the tests and the benchmark of calibrate and locate."""
+
+import tomllib
+
+import numpy as np
+import tomlkit
+
+import harmoscope
+from harmoscope.io_drivers.plant import Plant
+from harmoscope.models.bench_file import parse_bench
+
+AGED = {"element_error_pct": 10}
+_LEGS = {"": 0, "a": 0, "b": 1, "c": 2, "ab": 0, "bc": 1, "ca": 2}
+
+
+def variant(bench, **tables):
+    """A bench without its simulation, and with these top-level tables or keys in place of its own."""
+    values = tomllib.loads(harmoscope.load_bench(bench).text)
+    values.pop("simulation", None)
+    return parse_bench(tomlkit.dumps(values | tables), "bench.toml")
+
+
+def distorted(generator, pct=5.0):
+    return {"name": generator, "harmonics": [{"order": order, "pct": pct * 3.9 / order} for order in (5, 7, 11, 13)]}
+
+
+def rough(bench):
+    """Lossy lines, and generators with 35 % of their listed inductance."""
+    cores = [{"name": e.name, "core_r_ohm": 3e4 * e.l_h[0]} for e in bench.elements if e.kind == "line"]
+    machines = [distorted(e.name, 2) | {"l_h": 0.35 * e.l_h[0]} for e in bench.elements if e.kind == "generator"]
+    return {"element": cores + machines}
+
+
+def capture(bench, simulation, seconds=0.6, seed=0):
+    """The raw samples, the truth of every signal, and the true bench."""
+    plant = Plant(bench, seed, simulation)
+    raw, truth = plant.advance(round(seconds * bench.sample_rate_hz))
+    return raw.copy(), truth, plant.true_bench
+
+
+def with_sources(bench, nodes, simulation, seed=0):
+    """The raw samples of the bench with a dimmer and a rectifier, in turn, at these nodes alone."""
+    loads = [{"name": f"At{node}", "node": node} for node in nodes]
+    devices = [{"name": load["name"], "device": ("dimmer", "rectifier")[k % 2]} for k, load in enumerate(loads)]
+    simulation = simulation | {"element": simulation.get("element", []) + devices}
+    return capture(variant(bench, nonlinear_load=loads), simulation, seed=seed)[0]
+
+
+def error_pu(run, truth, start_s=0.2):
+    """The mean of every voltage's and current's RMS error."""
+    first = round(start_s * run.sample_rate_hz)
+    misses = [
+        (run.waveform(name) - truth[:, column])[first:] / quantity.base
+        for column, (name, quantity) in enumerate(run.bench.quantities.items())
+        if not name.startswith("e_")
+    ]
+    return float(np.sqrt(np.mean(np.square(misses), axis=1)).mean())
+
+
+def standard_scores(calibration, true_bench):
+    """Each fitted resistance, inductance and capacitance's error over its stated standard error."""
+    true = {element.name: element for element in true_bench.elements}
+    return np.array(
+        [
+            (value.after - getattr(true[value.name], value.key)[_LEGS[value.phase]]) / value.sigma
+            for value in calibration.values
+            if value.name in true and value.key not in ("core_r_ohm", "ratio")
+        ]
+    )
+
+
+def recorded_errors(run, truth):
+    """Over a shared record and over its steady stretches: the mean RMS error of the signals that are scored."""
+    time_s = truth["time_s"]
+    whole = (time_s >= 0.2) & (time_s <= time_s[-1] - 0.02)
+    steady = whole & ~np.any([(time_s > at - 0.02) & (time_s < at + 0.35) for at in [0, *truth["changes_s"]]], axis=0)
+    linear = {element.name for element in run.bench.elements if element.kind == "load"}
+    quantities = [q for q in run.bench.quantities.values() if q.name in truth and q.element not in linear]
+    misses = np.array([(run.waveform(q.name) - truth[q.name]) / q.base for q in quantities if q.name[0] != "e"])
+    return tuple(float(np.sqrt(np.mean(misses[:, rows] ** 2, axis=1)).mean()) for rows in (whole, steady))
