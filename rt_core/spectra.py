@@ -90,7 +90,7 @@ class SpectrumStage:
 
     def _watch(self, window: Window, design: Design, *, has_gaps: bool = True) -> None:
         in_use = len(self._designs.signals) + np.array(self._fed)[design.columns] if has_gaps else None
-        self.dips.add(window, None if in_use is None else np.isnan(window.samples[:, in_use]).any(axis=1))
+        self.dips.add(window, None if in_use is None else np.isnan(window.samples[:, in_use]).max(axis=1))
 
     def _spectrum(self, window: Window, history: Sequence[tuple[int, Design]]) -> Spectrum:
         rate_hz, signals = self._designs.sample_rate_hz, len(self._designs.signals)

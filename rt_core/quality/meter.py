@@ -145,7 +145,7 @@ class Meter:
         if self._flicker and count and (following is None or self._long_of(following) != self._long):
             least = [_LEAST_COVER * LONG_S] if self._long else []
             peaks[3, -1, self._voltages] = self._flicker.severity(*least)
-        disturbed, interrupted = touched[:, :, self._supplies].any(axis=3).transpose(1, 0, 2)
+        disturbed, interrupted = touched[:, :, self._supplies].max(axis=3).transpose(1, 0, 2)
         readings = Readings(
             self._start_s + start / self._rate_hz,
             self._start_s + end / self._rate_hz,

@@ -78,7 +78,7 @@ class Wiring:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        return cls(**record | {"triples": [Triple(*triple) for triple in record["triples"]]})
+        return replace(cls(**record), triples=[Triple(*triple) for triple in record["triples"]])
 
     @classmethod
     def of_bench(cls, bench: Bench) -> Self:

@@ -85,7 +85,7 @@ def test_the_frequency_is_followed_after_the_first_phase_is_lost():
 
 def test_two_cycles_of_a_peaky_current():
     t, orders = times(0.04, 250_000), {h: 1 - h / 24 for h in range(1, 22, 2)}
-    samples = np.round(wave(t, 50.07, orders, 33) + np.random.default_rng(3).normal(0, 0.2, len(t)))
+    samples = np.round(3 * wave(t, 50.07, orders, 33) + np.random.default_rng(3).normal(0, 0.5, len(t)))
     with pytest.warns(HarmoscopeWarning, match="one window of 2"):
         channel = analyze({"CH2": samples}, rate_hz=250_000)["CH2"]
     assert channel["fundamental_hz"] == approx(50.07, abs=0.02)
