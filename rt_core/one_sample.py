@@ -6,6 +6,7 @@ Here probes, filter and outputs are folded into one matrix:
     [outputs | next state] = [state | raw | 1] M
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -79,7 +80,8 @@ class OneSample:
     def stepper(self, state: Floats, spikes: SpikeFilter | None, held: Floats) -> Step:
         self._matrix[-2, self._held] = held[self._held]
         cleaning = spikes.arguments if spikes else (np.empty((0, 0)), 0.0)
-        return partial(step, self._matrix, self._bounds, state, *cleaning, self._row)
+        kernel: Callable[..., bool] = step
+        return partial(kernel, self._matrix, self._bounds, state, *cleaning, self._row)
 
 
 class LendingEngine(Engine):

@@ -60,8 +60,9 @@ class Sender:
         self._failed_s = 0.0
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._open = False
-        for part in filter(None, (self._engine, self._spikes)):
-            part.warm_up()
+        self._engine.warm_up()
+        if self._spikes:
+            self._spikes.warm_up()
         if self._aligned and not self._designs.lag_samples:
             missing = np.full((1, len(bench.meters)), np.nan)  # which compiles the kernel, and moves nothing
             self._one.stepper(self._engine.lend()[0], self._spikes, self._held)(missing, self._out)

@@ -28,7 +28,7 @@ class OrderedFile(io.RawIOBase):
 
     def __init__(self) -> None:
         self.disk: io.FileIO | None = None
-        self._pending: list[tuple[int, bytes]] = []
+        self._pending: dict[tuple[int, int], bytes] = {}  # by start and length, oldest first
         self._position = self._size = self._committed_size = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
@@ -44,7 +44,8 @@ class OrderedFile(io.RawIOBase):
 
     def write(self, data: Any) -> int:
         start, content = self._position, bytes(data)
-        self._pending.append((start, content))
+        self._pending.pop((start, len(content)), None)  # only a structure's last version may reach the disk
+        self._pending[start, len(content)] = content
         self._position += len(content)
         self._size = max(self._size, self._position)
         return len(content)
@@ -52,7 +53,7 @@ class OrderedFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         start, size = self._position, len(buffer)
         content = bytearray(self._read(start, size).ljust(size, b"\0"))
-        for at, data in self._pending:
+        for (at, _), data in self._pending.items():
             first, last = max(at, start), min(at + len(data), start + size)
             if first < last:
                 content[first - start : last - start] = data[first - at : last - at]
@@ -63,12 +64,12 @@ class OrderedFile(io.RawIOBase):
     def commit(self) -> None:
         """Call it after HDF5 has flushed. If it fails, the disk keeps the last commit's rows."""
         assert self.disk
-        steps = sorted(self._pending, key=self._rank)  # stable, so a later write to one place still wins
+        steps = sorted(((start, data) for (start, _), data in self._pending.items()), key=self._rank)
         if self._size > self._committed_size:
             self.disk.truncate(self._size)
         for start, data in steps:
             self._write(start, data)
-        self._pending, self._committed_size = [], self._size
+        self._pending, self._committed_size = {}, self._size
 
     def _rank(self, write: tuple[int, bytes]) -> tuple[int, int]:
         start = write[0]

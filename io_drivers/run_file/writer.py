@@ -18,6 +18,7 @@ from harmoscope.rt_core.settings import PARTS
 
 _CHUNK_BYTES = {"raw": 1 << 17, "waveforms": 1 << 19}
 _SMALL_CHUNK_BYTES = 1 << 14
+_INDEX_CACHE_BYTES = 1 << 18
 
 
 class RunWriter:
@@ -28,6 +29,11 @@ class RunWriter:
         self._file = h5py.File(
             target, "w", libver="earliest", rdcc_nbytes=0, alignment_threshold=2048, alignment_interval=4096
         )
+        # Finished index nodes are never needed again, and each takes seven times its size in HDF5's cache.
+        cache = self._file.id.get_mdc_config()
+        cache.set_initial_size, cache.min_size = True, _INDEX_CACHE_BYTES
+        cache.initial_size = cache.max_size = _INDEX_CACHE_BYTES
+        self._file.id.set_mdc_config(cache)
         self._write_header(header)
         self._tables = {name: self._new_table(name, *row) for name, row in header.tables(keep).items()}
         self._tables["summary"] = self._file.create_dataset(
