@@ -1,4 +1,4 @@
-"""The HTTP side. The page asks for each frame, so a browser that stalls or leaves costs nothing at all."""
+"""The HTTP side. Each connection has a thread of its own, which alone waits when its browser stalls."""
 
 import contextlib
 import errno
@@ -16,7 +16,7 @@ from importlib.resources import files
 from typing import Any
 from urllib.parse import parse_qsl
 
-from harmoscope.console.answers import Answers
+from harmoscope.console.answers import Answers, Query
 from harmoscope.console.guard import Guard, split_address
 from harmoscope.io_drivers.outputs import json_text
 from harmoscope.models.errors import DeviceError, HarmoscopeError, InputError
@@ -25,6 +25,7 @@ from harmoscope.plots.diagram_svg import diagram_css
 USUAL_PORT = 8750
 _MOST_CONNECTIONS, _MOST_BODY_BYTES = 64, 4096
 _IDLE_S = 20
+_FRAME_S, _FRAME_BUFFER_BYTES = 1 / 25, 1 << 16
 _REST_RATIO = 2.0  # beside a live run, answering takes at most a third of a core, however many ask
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "txt": "text/plain"}
 _HEADERS = {
@@ -47,7 +48,7 @@ class Server(socketserver.ThreadingTCPServer):
         host, port = split_address(listen)
         self.guard, self.pages = Guard.at(host), _pages()
         self.answers: Answers
-        self.sparing, self.run_id = False, secrets.token_hex(8)
+        self.live, self.run_id = False, secrets.token_hex(8)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._connections: set[socket.socket] = set()
         self._turn, self._rested_s = threading.Lock(), 0.0
@@ -68,12 +69,12 @@ class Server(socketserver.ThreadingTCPServer):
                 raise
             super().__init__((host, 0), _Handler)
 
-    def in_turn(self, job: Callable[[], Any]) -> bytes:
-        with self._turn if self.sparing else contextlib.nullcontext():
-            if self.sparing:
+    def in_turn(self, job: Callable[[Query], Any], query: Query) -> bytes:
+        with self._turn if self.live else contextlib.nullcontext():
+            if self.live:
                 time.sleep(max(self._rested_s - time.monotonic(), 0))
             began_s = time.thread_time()
-            body = json_text(job()).encode()
+            body = json_text(job(query)).encode()
             self._rested_s = time.monotonic() + _REST_RATIO * (time.thread_time() - began_s)
         return body
 
@@ -124,17 +125,30 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_POST = do_GET
 
-    def _answer(self, path: str, query: str) -> None:
-        answers = self.server.answers
-        reads = {
-            job.__name__: job for job in (answers.about, answers.waves, answers.status, answers.trend, answers.events)
-        }
-        if job := (reads if self.command == "GET" else {"firing": answers.set_firing}).get(path):
-            self._send(HTTPStatus.OK, "application/json", self.server.in_turn(lambda: job(dict(parse_qsl(query)))))
+    def _answer(self, path: str, text: str) -> None:
+        answers, query = self.server.answers, dict(parse_qsl(text))
+        reads = (answers.about, answers.waves, answers.status, answers.trend, answers.events)
+        jobs = {job.__name__: job for job in reads} if self.command == "GET" else {"firing": answers.set_firing}
+        if path in jobs:
+            self._send(HTTPStatus.OK, "application/json", self.server.in_turn(jobs[path], query))
+        elif self.command == "GET" and path == "frames" and self.server.live:
+            self._send_frames(query)
         elif self.command == "GET" and path in self.server.pages:
             self._send(HTTPStatus.OK, *self.server.pages[path])
         else:
             self._refuse(HTTPStatus.NOT_FOUND, "The console has no such page.")
+
+    def _send_frames(self, query: Query) -> None:
+        """Server-sent events, until the page leaves or stalls. No frame is made while the last waits to be sent."""
+        frame, self.close_connection = self.server.in_turn(self.server.answers.waves, query), True
+        self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _FRAME_BUFFER_BYTES)
+        self._send(HTTPStatus.OK, "text/event-stream", None)
+        due_s = time.monotonic()
+        while True:
+            self.wfile.write(b"data: " + frame.replace(b"\n", b"") + b"\n\n")
+            due_s = max(due_s + _FRAME_S, time.monotonic())
+            time.sleep(max(due_s - time.monotonic(), 0))
+            frame = self.server.in_turn(self.server.answers.waves, query)
 
     def _body(self) -> str:
         length = self.headers.get("Content-Length", "0")
@@ -146,13 +160,15 @@ class _Handler(BaseHTTPRequestHandler):
         self.close_connection = True
         self._send(status, _TYPES["txt"], text.encode(errors="replace"))
 
-    def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
+    def _send(self, status: HTTPStatus, kind: str, body: bytes | None) -> None:
+        """With no body, the answer lasts until the connection closes."""
+        headers = _HEADERS | {"Content-Type": f"{kind}; charset=utf-8", "Run-Id": self.server.run_id}
+        headers |= {} if body is None else {"Content-Length": str(len(body))}
         self.send_response(status)
-        own = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body)), "Run-Id": self.server.run_id}
-        for name, value in (_HEADERS | own | ({"Connection": "close"} if self.close_connection else {})).items():
+        for name, value in (headers | ({"Connection": "close"} if self.close_connection else {})).items():
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(body)
+        self.wfile.write(body or b"")
 
     def log_message(self, format: str, *args: Any) -> None:
         """The terminal belongs to the run, and a path may hold the token."""

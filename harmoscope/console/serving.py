@@ -28,7 +28,7 @@ class Console:
         if self._source or not (isinstance(run, Run) or getattr(run, "started", False)):
             raise InputError("a console shows one run. Give it a Run, or a stream inside its 'with' block.")
         source: Source = Stored(run) if isinstance(run, Run) else Live(run)
-        self._server.answers, self._server.sparing = Answers(source), source.live
+        self._server.answers, self._server.live = Answers(source), source.live
         threading.Thread(target=self._server.serve_forever, args=(_POLL_S,), name="server", daemon=True).start()
         self._source = source
         return self

@@ -132,7 +132,10 @@ class Diagram:
             shapes += [Shape("circle", f"{style}-ring", [at], RADIUS + 4.5)]
         shapes += [Shape("circle", "node", [at], RADIUS)]
         if len(name) <= _NAME_INSIDE:
-            shapes += [Shape("text", "name", [at - 7j], text=name), Shape("text", "value", [at + 9j])]
+            shapes += [
+                Shape("text", "name", [at - 7j], text=shortened(name, _NAME_INSIDE)),
+                Shape("text", "value", [at + 9j]),
+            ]
         else:
             way = self._free_way(at)
             shapes += [Shape("text", "value", [at]), self._label(name, at + (RADIUS + 8) * way, way, "outer-name")]

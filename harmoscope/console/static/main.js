@@ -7,7 +7,7 @@ import { SignalTable, eventCard, showEvents, showFiring, showHealth, showValidat
 import { firstPlace, groupsAt, laneGroups, placeOf } from "./selection.js";
 import { Refusal, ask, byId, choices, element, refill, setText, unpack } from "./tools.js";
 
-const FRAME_MS = 30, STATUS_MS = 150, TREND_MS = 400, RETRY_MS = 1000;
+const FRAME_MS = 30, STATUS_MS = 200, TREND_MS = 500, RETRY_MS = 1000;
 const SETTLED_S = 0.1; // the filter has found the state by then
 const root = document.documentElement;
 const pause = (ms) => new Promise((done) => setTimeout(done, ms));
@@ -124,6 +124,8 @@ function showMode() {
 
 // Asking
 
+const running = () => about.live && view.playing && !link.over;
+
 function trouble(error) {
   if (error instanceof Refusal) link.refusal = error.message;
   else link.lost = true;
@@ -135,8 +137,7 @@ async function follow(path, periodMs, query, show) {
   for (let asked, at = -Infinity; ;) {
     await nextPaint();
     const parameters = query(), key = JSON.stringify(parameters), age = performance.now() - at;
-    const running = about.live && view.playing && !link.over;
-    if (age < FRAME_MS || (key === asked && !(running && age >= periodMs))) continue;
+    if (age < FRAME_MS || (key === asked && !(running() && age >= periodMs))) continue;
     at = performance.now();
     const answer = await ask(path, parameters).catch(trouble);
     if (!answer) {
@@ -146,6 +147,25 @@ async function follow(path, periodMs, query, show) {
     link.lost = false;
     asked = key;
     if (query().signals === parameters.signals && query().quantity === parameters.quantity) show(answer);
+  }
+}
+
+/** A live run's frames come unasked, so that no round trip slows them. Only the newest is drawn. */
+async function followFrames(query) {
+  let source, opened, newest, at;
+  const retune = () => {
+    const wanted = running() && !link.lost && !document.hidden ? `frames?${new URLSearchParams(query())}` : "";
+    if (wanted === opened && !(source?.readyState === EventSource.CLOSED && performance.now() - at > RETRY_MS)) return;
+    source?.close();
+    [source, opened, newest, at] = [wanted ? new EventSource(wanted) : null, wanted, null, performance.now()];
+    if (source) source.onmessage = ({ data }) => { newest = data; };
+  };
+  document.addEventListener("visibilitychange", retune);
+  for (;;) {
+    await nextPaint();
+    retune();
+    if (newest) showWaves(JSON.parse(newest));
+    newest = null;
   }
 }
 
@@ -224,7 +244,9 @@ seek(Math.min(about.start_s + SETTLED_S, (about.start_s + about.end_s) / 2));
 setPlaying(view.playing);
 
 const signals = (pick) => lanes.flatMap(pick).join();
-follow("waves", 0, () => ({ signals: signals((lane) => lane.members), cycles: view.cycles, t: view.t, phase: view.phase }), showWaves);
+const waves = () => ({ signals: signals((lane) => lane.members), cycles: view.cycles, t: view.t, phase: view.phase });
+follow("waves", Infinity, waves, showWaves);
+if (about.live) followFrames(waves);
 follow("status", STATUS_MS, () => ({ signals: signals((lane) => lane.number), standard: view.standard, t: view.t, log: view.log }), showStatus);
 follow("events", Infinity, () => ({ seen: link.events, t: Math.round(view.t) }), showTimeline);
 for (const lane of lanes) {

@@ -2,7 +2,7 @@
 
 import { byId, setText } from "./tools.js";
 
-const DRAG_PX = 4, MOST_ZOOM = 30, LEAST_WIDTH = 420;
+const DRAG_PX = 4, MOST_ZOOM = 30, LEAST_WIDTH = 420, HALO_RADIUS = 39;
 
 export class Network {
   constructor(about, onChoice) {
@@ -12,6 +12,9 @@ export class Network {
     this.svg = byId("diagram").firstElementChild;
     this.places = [...this.svg.querySelectorAll(".place")];
     this.nodes = this.places.filter((_, k) => about.places[k].kind === "node");
+    this.halo = document.createElementNS(this.svg.namespaceURI, "circle");
+    this.halo.setAttribute("class", "halo");
+    this.halo.setAttribute("r", HALO_RADIUS);
     this.openInFile = this.places.map((place) => place.classList.contains("open"));
     this.places.forEach((place, k) => {
       place.setAttribute("tabindex", 0);
@@ -60,6 +63,10 @@ export class Network {
 
   choose(number) {
     this.places.forEach((place, k) => place.classList.toggle("chosen", k === number));
+    const node = this.places[number].querySelector(".node");
+    if (!node) return this.halo.remove();
+    for (const name of ["cx", "cy"]) this.halo.setAttribute(name, node.getAttribute(name));
+    this.svg.prepend(this.halo);
   }
 
   show({ window, standing }) {

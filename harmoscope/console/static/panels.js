@@ -103,8 +103,9 @@ export function showHealth(about, { health, window }, framesPerSecond) {
     faults.length > 0 && ["Link", faults.join(", "), "warning"],
     about.live && ["Display", `${framesPerSecond.toFixed(0)} frames/s`],
   ].filter(Boolean);
-  refill(byId("health"), entries, () => entries.map(([name, value, tone]) =>
-    element("div", { tone }, element("dt", {}, name), element("dd", {}, value))));
+  refill(byId("health"), entries.map(([name, , tone]) => [name, tone]), () =>
+    entries.map(([name, , tone]) => element("div", { tone }, element("dt", {}, name), element("dd"))));
+  byId("health").querySelectorAll("dd").forEach((cell, k) => setText(cell, entries[k][1]));
 }
 
 function firingControl(load, onError) {

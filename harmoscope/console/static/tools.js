@@ -11,7 +11,9 @@ export function element(tag, properties = {}, ...children) {
 }
 
 export function setText(node, text) {
-  if (node.textContent !== text) node.textContent = text;
+  if (node.textContent === text) return;
+  if (node.firstChild) node.firstChild.data = text; // far less layout than a new node
+  else node.textContent = text;
 }
 
 /** Rebuild a node's children only when what they show has changed, so that clicks and focus survive. */
