@@ -43,7 +43,7 @@ def _plan(grid_per_order: float, max_order: int) -> tuple[int, Floats, Complexes
     table[:, :_TAPS] = np.polyfit(past, _PULSES[grid_per_order](taps - past[:, None] - (_TAPS / 2 - 1)), _TAPS - 1)
     turns = -2j * np.pi * np.arange(max_order + 1)[:, None] / points
     spread = (np.exp(-turns * past) * weights / 2 @ np.vander(past, _TAPS) @ table[:, :_TAPS]) * np.exp(turns * taps)
-    return points, table, 1 / spread.sum(axis=1, keepdims=True)
+    return points, table, 1 / spread.sum(axis=1)
 
 
 @njit(nogil=True, cache=True)
@@ -76,7 +76,7 @@ def fourier_sums(
     _spread(np.ascontiguousarray(samples, float), body, first, step, table, grid)
     _spread(tail, len(samples) - body, first + body * step, step, table, grid)
     grid[:_TAPS] += grid[points:]
-    return np.fft.rfft(grid[:points, :columns], axis=0)[: max_order + 1] * unspread
+    return (np.fft.rfft(grid[:points, :columns].T)[:, : max_order + 1] * unspread).T
 
 
 def highest_order(cycles_per_sample: float, wanted: int) -> int:

@@ -28,8 +28,8 @@ def _sum_products(samples: Floats, factors: Ints, chunk: Floats, sums: Floats) -
     """Add up the product of each pair of columns. `chunk` is room for some rows, transposed to suit vectors."""
     for start in range(0, len(samples), _CHUNK_ROWS):
         rows = samples[start : start + _CHUNK_ROWS]
-        for row in range(len(rows)):
-            for column in range(rows.shape[1]):
+        for column in range(rows.shape[1]):
+            for row in range(len(rows)):
                 chunk[column, row] = rows[row, column]
         for pair in range(len(factors)):
             left, right, total = chunk[factors[pair, 0]], chunk[factors[pair, 1]], 0.0
@@ -60,17 +60,17 @@ def _overlaps(count: int, step: float, overlap: Floats) -> None:
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
 def _fit(sums: Floats, overlap: Floats, cycles: int, rest: Floats, peaks: Floats) -> None:
-    """Part the `sums` (bins x columns x cosine and sine) into harmonics and the rest, by Gauss-Seidel sweeps.
+    """Part the `sums` (columns x bins x cosine and sine) into harmonics and the rest, by Gauss-Seidel sweeps.
 
     `peaks` is columns x orders x parts, and `rest` is columns x parts x bins.
     """
-    last = len(sums) - 1
+    last = sums.shape[1] - 1
     leak = abs(overlap[3 * last]) + abs(overlap[last + 1])
     for column in range(len(rest)):
         largest = 0.0
         for b in range(last + 1):
-            rest[column, 0, b], rest[column, 1, b] = sums[b, column, 0], sums[b, column, 1]
-            largest = max(largest, abs(sums[b, column, 0]) + abs(sums[b, column, 1]))
+            rest[column, 0, b], rest[column, 1, b] = sums[column, b, 0], sums[column, b, 1]
+            largest = max(largest, abs(sums[column, b, 0]) + abs(sums[column, b, 1]))
         for part in range(2):
             left, sign = rest[column, part], 1.0 - 2 * part
             for _ in range(100):
@@ -118,7 +118,7 @@ def _leave(peaks: Floats, sums: Floats, cycles: int, count: int, factors: Ints, 
         left, right, total = factors[pair, 0], factors[pair, 1], products[pair]
         for order in range(peaks.shape[1]):
             k = order * cycles
-            total -= peaks[left, order, 0] * sums[k, right, 0] + peaks[left, order, 1] * sums[k, right, 1]
+            total -= peaks[left, order, 0] * sums[right, k, 0] + peaks[left, order, 1] * sums[right, k, 1]
         products[pair] = total / count
     for column in range(len(peaks)):
         for order in range(1, peaks.shape[1]):
@@ -137,7 +137,7 @@ def measure_bins(window: Window, factors: Ints, products: Floats, bands: Floats)
     top = highest_order(window.cycles_per_sample, MAX_ORDER)
     last = min(MAX_ORDER * cycles + 1, (top + 1) * cycles - 1, max(math.floor(0.5 / step - 0.5), top * cycles))
     sums = fourier_sums(samples, -(count - 1) / 2 * step, step, last, rough=last > _MOST_EXACT_BINS)
-    sums = np.ascontiguousarray(sums).view(float).reshape(last + 1, columns, 2)
+    sums = np.ascontiguousarray(sums.T).view(float).reshape(columns, last + 1, 2)
     overlap, rest, peaks = np.empty(3 * last + 1), np.empty((columns, 2, last + 1)), np.zeros((columns, top + 1, 2))
     _overlaps(count, step, overlap)
     _fit(sums, overlap, cycles, rest, peaks)

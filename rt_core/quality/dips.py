@@ -80,7 +80,7 @@ class Dips:
         self._end_s, self._cycle_s = first_s + len(shares) * hop_s, 2 * hop_s
         if self._calm and shares.min() >= _DIP and shares.max() <= _SWELL:
             if self._slides:
-                self._slide(cycles.rms.sum(axis=0) / len(shares), len(shares) * hop_s, self._sliding)
+                self._slide(cycles.rms[-1], len(shares) * hop_s, self._sliding)
             return []
         times_s = [first_s + k * hop_s for k in range(len(shares))]
         values = {"interruption": shares[:, self._phases].max(axis=2), "dip": shares, "swell": -shares}
@@ -93,7 +93,7 @@ class Dips:
             self.interrupted[touched] |= kind == "interruption"
             events += [event for stretch in ended for event in self._event(kind, *stretch)]
         if self._slides:
-            levels = cycles.rms.mean(axis=0)
+            levels = cycles.rms[-1]
             events += self._accept_new_levels(levels)
             self._slide(levels, len(shares) * hop_s, self._sliding & ~self.disturbed & ~np.isnan(levels))
         self._calm = not self.disturbed.any() and all(kind.armed.all() for kind in self._kinds.values())

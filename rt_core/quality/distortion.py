@@ -6,15 +6,13 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.channels import MAX_ORDER
 
 _LEAST_SIGMAS = 5  # a fundamental this close to its own error is noise
-_LEAST_SHARE = 1e-3  # and one this small beside the whole signal is hum
+_LEAST_SHARE = 1e-3  # and one this small beside the mean or a harmonic is hum
 
 
 def fundamental(rms: Floats, rms_sigma: Floats) -> Floats:
     """Order 1, or NaN where there is none to divide by: on an empty, dead or DC-only signal."""
-    floor = np.fmax(
-        _LEAST_SIGMAS * rms_sigma[..., 1], _LEAST_SHARE * np.sqrt(np.nansum(np.square(rms, dtype=float), axis=-1))
-    )
-    return np.where(rms[..., 1] > np.nan_to_num(floor), rms[..., 1], np.nan)
+    floor = np.fmax(_LEAST_SIGMAS * rms_sigma[..., 1], _LEAST_SHARE * np.fmax.reduce(rms, axis=-1))
+    return np.where(rms[..., 1] > floor, rms[..., 1], np.nan)
 
 
 def harmonic_rms(rms: Floats, rms_sigma: Floats, max_order: int = MAX_ORDER) -> tuple[Floats, Floats]:

@@ -152,7 +152,7 @@ class Meter:
             short.astype(int),
             long.astype(int),
             sums={name: np.where(np.isnan(part), 0, part) for name, part in means.items()},
-            counts={name: ~np.isnan(part) for name, part in means.items()},
+            counts={name: (part == part).astype(np.int32) for name, part in means.items()},
             peaks={
                 "minus_rms_min": -peaks[0],
                 "rms_max": peaks[1],

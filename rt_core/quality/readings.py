@@ -57,7 +57,10 @@ class Readings:
         stops = np.append(starts[1:], len(self))
         spans = [slice(*span) for span in zip(starts.tolist(), stops.tolist(), strict=True)]
         tables = (
-            {name: np.array([join.reduce(part[span]) for span in spans]) for name, part in table.items()}
+            {
+                name: np.array([join.reduce(part[span], dtype=part.dtype) for span in spans])
+                for name, part in table.items()
+            }
             for table, join in ((self.sums, np.add), (self.counts, np.add), (self.peaks, np.fmax))
         )
         return Readings(self.t_start_s[starts], self.t_end_s[stops - 1], self.short[starts], self.long[starts], *tables)

@@ -16,6 +16,7 @@ _STRETCH_CYCLES = 24
 _COARSE_SAMPLES = 900  # a stretch is averaged down to this many, or a few more
 _LEAST_SHARE, _CLEAN_SHARE = 0.05, 0.85
 _CHANCE = 40  # white noise puts less than this, over the number of samples, of its power into one bin
+_LEAST_OVERLAP, _MOST_CHANGE = 8, 0.15
 _FIT_ORDERS = 30
 
 
@@ -79,14 +80,24 @@ def _look(samples: Floats, rate_hz: float, band_hz: tuple[float, float], voltage
     peaks = shares.max(axis=0)
     column = int(np.argmax(peaks + (voltages & (peaks > _CLEAN_SHARE))))
     peak = int(shares[:, column].argmax())
-    if peaks[column] < max(_LEAST_SHARE, min(_CHANCE / count, 0.8)):
+    if peaks[column] < _LEAST_SHARE:
         return None
     alike = (shares[peak] > _CLEAN_SHARE) & (voltages == voltages[column])
     reference = list(dict.fromkeys([column, *np.flatnonzero(alike).tolist()]))[:3]
     found = measure_frequency(samples[:, reference], (first + peak) / points / factor)
     if found is None or not band_hz[0] <= found * rate_hz <= band_hz[1]:
         return None
+    if peaks[column] < min(_CHANCE / count, 0.8) and not _repeats(waves[:, column], found * factor):
+        return None
     return Survey(found * rate_hz, shares[peak], spectrum[peak], reference)
+
+
+def _repeats(wave: Floats, cycles_per_sample: float) -> bool:
+    """Whether a cycle is so like the one before that it is no accident, however few the samples and distorted."""
+    period = 1 / cycles_per_sample
+    index = np.arange(math.ceil(period), len(wave))
+    change = wave[index] - np.interp(index - period, np.arange(len(wave)), wave)
+    return len(index) >= _LEAST_OVERLAP and change @ change < _MOST_CHANGE * (wave[index] @ wave[index])
 
 
 def fitted_frequency(samples: Floats, guess: float) -> float:
