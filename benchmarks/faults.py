@@ -3,7 +3,6 @@
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +49,8 @@ def ring_feeder(nodes: int, meters: int) -> Bench:
             f'[[line]]\nname = "L{k}"\nfrom = "{start}"\nto = "{end}"\nr_ohm = {r_ohm}\nl_h = {l_h}\nc_end_f = 3e-7\n'
         )
     for k in range(1, nodes, 2):
-        text += f'[[load]]\nname = "P{k}"\nnode = "{k}"\nr_ohm = {10 * nodes}\nl_h = {nodes / 10}\nl_series_r_ohm = {nodes}\n'
+        text += f'[[load]]\nname = "P{k}"\nnode = "{k}"\nr_ohm = {10 * nodes}\n'
+        text += f"l_h = {nodes / 10}\nl_series_r_ohm = {nodes}\n"
     for k in (nodes // 3, 2 * nodes // 3, nodes - 1):
         text += f'[[nonlinear_load]]\nname = "NL{k}"\nnode = "{k}"\n[[load]]\nname = "C{k}"\nnode = "{k}"\nc_f = 5e-6\n'
     places = [f"v_{k}" for k in np.linspace(0, nodes - 1, meters // 3).astype(int)] + ["i_G"]
@@ -185,8 +185,8 @@ def rates() -> None:
         print(f"{name}: can be told apart {dict(own)}; cannot {dict(rest)}")
         told, every = told + own, every + own + rest
     print(
-        f"{every.total()} faults, of which {told.total()} can be told apart: {told['named'] / told.total():.1%} of those "
-        f"named in time (target: at least 95 %), and {told['wrong'] / told.total():.1%} blamed wrongly "
+        f"{every.total()} faults, of which {told.total()} can be told apart: {told['named'] / told.total():.1%} "
+        f"of those named in time (target: at least 95 %), and {told['wrong'] / told.total():.1%} blamed wrongly "
         f"(target: at most 1 %); of all, {every['wrong'] / every.total():.1%} blamed wrongly"
     )
     for kind, values in delays.items():
@@ -230,7 +230,7 @@ def cost() -> None:
         ("100-node feeder, elements off by up to 10 %", feeder, 10, 2, "0.1 s"),
     ):
         simulation = {**bench.simulation.values, "element_error_pct": error_pct}
-        raw = Plant(replace(bench), 1, simulation).advance(round(seconds * bench.sample_rate_hz))[0]
+        raw = Plant(bench, 1, simulation).advance(round(seconds * bench.sample_rate_hz))[0]
         watch = Watch(bench)
         taken_s = best_seconds({"": lambda watch=watch, raw=raw: watch.events(raw)}, 3)[""]
         print(f"{name}: {1e9 * taken_s / len(raw):.0f} ns a sample, {taken_s / seconds:.4f} s a second (aim: {target})")

@@ -19,7 +19,7 @@ _SPAN_CYCLES, _LEAST_SPAN_SAMPLES = 4, 1024
 _EPOCH_SPANS = 3
 _LIVE_NOTICE_S = 0.1  # time for a new gain to reach the loop that feeds the outputs
 _MOST_RECENT = 32
-_CHEAP_STATES = 48  # beyond this size, tuning comes round less often, as its cost grows
+_CHEAP_STATES = 48  # beyond this size, checks come round less often, and a new gain is followed by a longer rest
 
 
 class Watcher(Protocol):
@@ -45,8 +45,10 @@ class Retuning:
         self._tuner, self._holds_back = Tuner(designs, live=not holds_back), holds_back
         rate_hz = designs.sample_rate_hz
         self.span = range(max(round(_SPAN_CYCLES * rate_hz / designs.bench.frequency_hz), _LEAST_SPAN_SAMPLES))
-        cost = math.ceil((len(designs.model((), ()).f) / _CHEAP_STATES) ** 3)
-        self._epoch_samples = _EPOCH_SPANS * len(self.span) * cost
+        size, epoch_samples = len(designs.model((), ()).f) / _CHEAP_STATES, _EPOCH_SPANS * len(self.span)
+        self._check_samples = epoch_samples * math.ceil(size / 2)
+        self._rest_samples = max(epoch_samples * math.ceil(size**3 / 4), self._check_samples)
+        self._large = designs.large
         self._notice_samples = round(_LIVE_NOTICE_S * rate_hz)
 
     @property
@@ -55,7 +57,8 @@ class Retuning:
 
     def look(self, samples: Floats, configuration: Configuration) -> Findings:
         span, horizon, tuned = self.span, self.horizon, self._tuner.tune(samples, configuration)
-        self.span = range(span.start + self._epoch_samples, span.stop + self._epoch_samples)
+        wait = self._rest_samples if span.start and tuned != configuration else self._check_samples
+        self.span = range(span.start + wait, span.stop + wait)
         if horizon is not None and span.start == 0:
             return [Change(0, tuned.intensities, tuned.sigmas, opening_samples=len(samples))], []
         if tuned == configuration:
@@ -65,6 +68,8 @@ class Retuning:
         # The step lies somewhere since the last span, and a gain that is too quick does less harm than a slow one.
         raised = tuple(map(max, configuration.intensities, tuned.intensities))
         early = [] if raised == configuration.intensities else [Change(horizon, raised)]
+        if early and self._large:  # one new design is dear enough
+            return [Change(horizon, raised, tuned.sigmas)], []
         return [*early, Change(span.start, tuned.intensities, tuned.sigmas)], []
 
 

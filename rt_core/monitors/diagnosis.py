@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from harmoscope.models.arrays import Complexes, Floats, Ints
-from harmoscope.rt_core.monitors.evidence import CLOSE, EXACT, NAMEPLATE, POOR, Explanation, Fit, Observation, parity
+from harmoscope.rt_core.monitors.evidence import CLOSE, EXACT, NAMEPLATE, POOR, Explanation, Fit, Observation
 from harmoscope.rt_core.monitors.responses import Response
 
 LEAST_GAIN_ERROR, LEAST_ERROR_PU = 0.05, 0.02
@@ -62,9 +62,17 @@ class Verdict:
 
 
 def diagnose(
-    seen: Observation, response: Response, switched: Callable[[str], Response], reference: Complexes | None = None
+    seen: Observation,
+    response: Response,
+    switched: Callable[[str], Response],
+    reference: Complexes | None = None,
+    *,
+    was_exact: bool = False,
 ) -> Verdict:
-    """`switched` gives the response with one more branch switched; `reference` is phasors from before any fault."""
+    """`switched` gives the response with one more branch switched.
+
+    `reference` is phasors from before any fault, and `was_exact` says that the bench file once left no misfit.
+    """
     plain = Explanation(seen, response)
     exact = Fit(plain, EXACT)
     if exact.misfit <= exact.limit:
@@ -76,7 +84,7 @@ def diagnose(
     causes = [Cause(fit.score - _LEVEL_COSTS[fit.level], "none") for fit in (*fits, Fit(plain, POOR))]
     for fit in fits:
         # A bench file that was never right can mimic a meter's error, more often than its linear doubts allow for.
-        caution = _CAUTION * (fit.explanation is plain and fit.level > EXACT)
+        caution = _CAUTION * (fit.explanation is plain and not (was_exact and fit.level == EXACT))
         needless = fit.score - _LEVEL_COSTS[fit.level] - _CULPRIT_COST + _WORTH_ASSUMING
         causes += [c._replace(score=c.score - caution) for c in meter_causes(fit, seen) if c.score > needless]
         strays = fit.with_any(seen.of(response.strays), _MOST_STRAYS)[1].score
@@ -142,10 +150,16 @@ def _promising_branches(plain: Explanation) -> list[str]:
     noise = np.linalg.norm(seen.spread[:, :, : len(seen.columns)], axis=2) + 0.003 * np.abs(seen.phasors)
     inputs = response.with_each_switched(seen.orders)[:, :, seen.columns]
     inputs = np.concatenate([inputs, seen.of(response.inputs)[:, None]], axis=1)
-    white = parity(inputs * (seen.input_sizes[:, None] / noise)[:, None, :, None])
-    misfits = (np.abs(white @ (seen.phasors / noise)[:, None, :, None]) ** 2).sum(axis=(2, 3))
+    inputs = inputs * (seen.input_sizes[:, None] / noise)[:, None, :, None]
+    prior = np.broadcast_to(np.eye(inputs.shape[3]), (*inputs.shape[:2], inputs.shape[3], inputs.shape[3]))
+    spans, phasors = (
+        np.linalg.qr(np.concatenate([inputs, prior], axis=2))[0][:, :, : len(seen.columns)],
+        seen.phasors / noise,
+    )
+    explained = (np.abs(phasors.conj()[:, None, None, :] @ spans) ** 2).sum(axis=(2, 3))
+    misfits = np.maximum((np.abs(phasors) ** 2).sum(axis=1)[:, None] - explained, 0)
     *costs, present = np.log(len(seen.columns) + misfits[seen.orders > 0]).sum(axis=0)
-    return [response.branches[k] for k in np.argsort(costs, kind="stable")[:_MOST_BRANCHES] if costs[k] < present + 2]
+    return [response.branches[k] for k in np.argsort(costs, kind="stable")[:_MOST_BRANCHES] if costs[k] < present]
 
 
 def restless_meter(cycles: Complexes, columns: Ints, white: Complexes) -> Cause | None:

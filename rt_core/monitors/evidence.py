@@ -20,7 +20,7 @@ EXACT, CLOSE, NAMEPLATE, POOR = 0.03, 0.25, 1.0, 3.0
 _VALUE_DOUBT, _GAIN_DOUBT, _OFFSET_DOUBT_PU, _PHASE_DOUBT = 0.06, 0.007, 0.01, 0.003
 _LOOSE_DOUBT, _LOOSE_DOUBT_PER_ORDER, _LOOSE_DOUBT_AT_DC = 0.002, 0.001, 0.05  # of a value, at each order on its own
 _FLOOR_PU, _FLOOR_SHARE = 2e-5, 1e-4
-_MOST_ORDERS = 12
+_MOST_ORDERS, _MOST_VALUES = 12, 96
 _ORDER_COST = 2.5
 
 
@@ -64,8 +64,13 @@ def parity(inputs: Complexes) -> Complexes:
 
 def _whitener(*factors: Complexes) -> tuple[Complexes, Floats]:
     """W with W^H W the inverse of the sum of the factors' squares, and that sum's log-determinant."""
-    upper = np.linalg.qr(np.concatenate(factors, axis=-1).swapaxes(-1, -2), mode="r")
-    return np.linalg.inv(upper.swapaxes(-1, -2)), 2 * np.log(np.abs(upper.diagonal(0, -1, -2))).sum(axis=-1)
+    lower = _folded(np.concatenate(factors, axis=-1))
+    return np.linalg.inv(lower), 2 * np.log(np.abs(lower.diagonal(0, -1, -2))).sum(axis=-1)
+
+
+def _folded(factor: Complexes) -> Complexes:
+    """A triangular factor with the same square."""
+    return np.linalg.qr(factor.swapaxes(-1, -2), mode="r").swapaxes(-1, -2) if factor.shape[-1] else factor
 
 
 def observe(
@@ -119,7 +124,12 @@ class Explanation:
         self.values = seen.of(response.doubts) * drives
         """Orders x meters x doubted values: what an error of 100 % in each would do."""
         self.freedom = float((np.abs(white @ seen.spread) ** 2).sum())
-        self.white = white
+        self.all_values = _folded(self.values)
+        self.lesser_values = self.all_values[:, :, :0]
+        if self.values.shape[2] > _MOST_VALUES:  # the lesser ones are then doubted at each order on its own
+            ranks = np.argsort(-np.linalg.norm(white @ self.values, axis=(0, 1)), kind="stable")
+            self.lesser_values = _folded(self.values[:, :, ranks[_MOST_VALUES:]])
+            self.values = self.values[:, :, ranks[:_MOST_VALUES]]
 
 
 class Fit:
@@ -130,7 +140,8 @@ class Fit:
         self.explanation, self.level, self.freedom = explanation, level, explanation.freedom
         orders = seen.orders[:, None, None]
         loose = level * (_LOOSE_DOUBT + _LOOSE_DOUBT_PER_ORDER * orders) + (orders == 0) * _LOOSE_DOUBT_AT_DC
-        self._white, log_size = _whitener(seen.spread, explanation.inputs, values * loose)
+        unshared = explanation.all_values * loose, explanation.lesser_values * (level * _VALUE_DOUBT)
+        self._white, log_size = _whitener(seen.spread, explanation.inputs, *unshared)
         readings = self._white * seen.phasors[:, None, :]
         doubts = [
             self._white @ values * (level * _VALUE_DOUBT),

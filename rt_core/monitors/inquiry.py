@@ -29,6 +29,7 @@ class Inquiry:
         self.cycles = Cycles(sample_rate_hz / bench.frequency_hz, self.bases, depth)
         self.ports = Ports(bench)
         self.switched: tuple[str, ...] = ()
+        self.was_exact = False
         self._stated_pu = np.array([meter.sigma or 0.0 for meter in meters]) / self.bases
         # A tolerance is a bound, within which the error is taken as evenly likely.
         self._tolerances = np.array([meter.tolerance_pct / 100 / math.sqrt(3) for meter in meters])
@@ -65,4 +66,4 @@ class Inquiry:
         def switched(name: str) -> Response:
             return self._responses(toggled(self.switched, name), self._step)
 
-        return diagnose(seen, self.response, switched, reference)
+        return diagnose(seen, self.response, switched, reference, was_exact=self.was_exact)

@@ -29,7 +29,8 @@ _LATE_CYCLES = 0.05  # a switch that is modelled early does far more harm than o
 _CREDIT_EVERY = 30
 _MOST_CREDIT, _MOST_QUICK, _MOST_REFERENCES, _MOST_CASES = 12, 4, 8, 12
 _CHEAP_DOUBTS = 150  # on a larger bench a diagnosis costs more, and fruitless ones are rationed more tightly
-_RESTLESS_RATIO, _NOVELTY, _FROZEN_PU, _ABRUPT = 3.0, 0.05, 0.02, 0.03
+_RESTLESS_RATIO, _NOVELTY, _ABRUPT = 3.0, 0.05, 0.03
+_FROZEN_PU, _POWERED_PU = 0.02, 0.1
 
 
 @dataclass
@@ -72,7 +73,7 @@ class Monitor:
         self._cases: list[Complexes] = []
         self._references: list[_Reference] = []
         self._configurations = deque([(0, designs.initial)], maxlen=8)
-        self._cost = max(1.0, len(self._inquiry.ports.doubted) / _CHEAP_DOUBTS) ** 2
+        self._cost = max(1.0, len(self._inquiry.ports.doubted) / _CHEAP_DOUBTS) ** 1.5
         self._spent_until = -np.inf
         self._restless_for = 0
         self._mismatch_at: int | None = None
@@ -139,7 +140,7 @@ class Monitor:
             episode.age += kept
         if not (shows or lasts):
             self._episode = None
-            self._mind_the_mismatch()
+            self._mind_the_calm()
             return _CALM_STEP
         episode = self._episode = episode or _Episode()
         if episode.age >= _HEARINGS[episode.hearings]:
@@ -181,15 +182,17 @@ class Monitor:
         return best, least
 
     def _hear_quickly(self, episode: _Episode) -> None:
-        verdict = self._judge(SHORT_CYCLES)[0]
-        culprit, before, episode.branch = verdict.culprit, episode.branch, ""
+        verdict, steady, _ = self._judge(SHORT_CYCLES)
+        culprit, before = verdict.culprit, episode.branch
         episode.quick_tries += 1
         if verdict.causes[0].kind == "branch":
             episode.branch = verdict.causes[0].subject
             if culprit and culprit.subject == before:
                 self._switch(str(before), episode.age + _CALM_STEP)
-        elif episode.quick_tries > 1 and not any(cause.kind == "branch" for cause in verdict.suspects):
-            episode.quick_tries = _MOST_QUICK
+        elif steady:  # a transient says nothing either way
+            episode.branch = ""
+            if episode.quick_tries > 1 and not any(cause.kind == "branch" for cause in verdict.suspects):
+                episode.quick_tries = _MOST_QUICK
 
     def _hear(self, episode: _Episode) -> None:
         verdict, steady, mean = self._judge(_HEARINGS[episode.hearings] - 1)
@@ -214,10 +217,13 @@ class Monitor:
             reference = _Reference(mean, frozenset({*self._aside, *self._absent}))
             self._references = [*self._references[1 - _MOST_REFERENCES :], reference]
 
-    def _mind_the_mismatch(self) -> None:
-        """After a minute with no misfit, the next one is news again."""
-        if self._mismatch_at is not None and self._clock % _REVIEW < _CALM_STEP:
-            phasors = self._cycles.phasors
+    def _mind_the_calm(self) -> None:
+        """Note that the bench file fits. After a minute of that, the next misfit is news again."""
+        phasors, inquiry = self._cycles.phasors, self._inquiry
+        if self._mismatch_at is None:
+            if not (inquiry.was_exact or self._cases) and len(phasors) >= LONG_CYCLES:
+                inquiry.was_exact = bool(np.abs(phasors[:, 1]).max(axis=1).min() > _POWERED_PU)
+        elif self._clock % _REVIEW < _CALM_STEP:
             if len(phasors) < LONG_CYCLES or self._screen.test(phasors, LONG_CYCLES, afresh=True)[0]:
                 self._mismatch_at = self._clock
             elif self._clock - self._mismatch_at > _MISMATCH_OVER:

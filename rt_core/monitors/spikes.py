@@ -41,11 +41,11 @@ def _recurs(row: Floats, now: float, surprise: float, period: float) -> bool:
 
 
 @njit(nogil=True, cache=True)
-def _judge(row: Floats, now: float, surprise: float, period: float) -> bool:
-    """Whether to replace a sample that is beyond the limit."""
+def _judge(row: Floats, now: float, surprise: float, bend: float, period: float) -> bool:
+    """Whether to replace a sample that is beyond the limit. A spike comes with no `bend` before it."""
     if row[_HELD] == 0:
         row[_FIRST] = abs(surprise)
-        genuine = _recurs(row, now, surprise, period)
+        genuine = _recurs(row, now, surprise, period) or bend / surprise > 0.35
     else:  # a step stays, and a kink runs away
         widest = min(_WIDEST_SAMPLES, max(1, period // _SAMPLES_PER_HELD))
         genuine = row[_HELD] >= widest or abs(surprise) > 1.4 * row[_FIRST]
@@ -76,7 +76,7 @@ def clean(state: Floats, period: float, raw: Floats, out: Floats) -> None:
             elif size > limit:
                 if not holding:
                     row[_RAW], row[_RAW + 1], row[_RAW + 2] = a, b, c
-                holding = _judge(row, first + t, value - course, period)
+                holding = _judge(row, first + t, value - course, a - b - 0.5 * (b - d), period)
                 if holding:
                     row[_RAW], row[_RAW + 1], row[_RAW + 2] = value, row[_RAW], row[_RAW + 1]
                     row[_HELD] += 1

@@ -11,11 +11,6 @@ from harmoscope.models.bench import Bench
 from harmoscope.models.errors import InputError
 from harmoscope.rt_core.monitors.diagnosis import Verdict
 from harmoscope.rt_core.monitors.evidence import (
-    EXACT,
-    NAMEPLATE,
-    POOR,
-    Explanation,
-    Fit,
     Observation,
     input_sizes,
     parity,
@@ -29,6 +24,7 @@ _QUIET_PU, _LIVE_PU, _QUIET_NOISES = 0.01, 0.02, 4.0
 _MOST_FAULTS, _BEAM, _FINALISTS = 6, 12, 6
 _FAULT_COST, _IMPLAUSIBLE_COST, _LEAD = 6.0, 12.0, 4.0
 _VOLTAGES_PU, _MOST_CURRENT_PU = (0.3, 3.0), 10.0
+_MISFIT_PER_METER, _TELLING = 80.0, 20.0
 _FLAT_SHARE = 0.07
 
 
@@ -236,12 +232,10 @@ class _Search:
         finalists = self._finalists(columns)
         scores = []
         for mending, cost in zip(finalists, self._costs(finalists, columns)[1], strict=True):
-            explanation = Explanation(self._observed(mending, columns), self._inquiry.response)
-            fits = [Fit(explanation, level) for level in (EXACT, NAMEPLATE, POOR)]
-            fitting = mending == self.as_wired or fits[-1].misfit < 3 * fits[-1].limit
-            # Whatever else is wrong must not be put down to the wiring, so each gets its best other cause too.
-            other = self.verdict(mending, columns).causes[0].score - _FAULT_COST
-            scores.append((max(other, *(fit.score for fit in fits)) if fitting else other - _IMPLAUSIBLE_COST) - cost)
+            # Whatever else is wrong must not be put down to the wiring, so each gets its likeliest other cause too.
+            scores.append(self.verdict(mending, columns).causes[0].score - cost)
+        if max(scores) < min(-_MISFIT_PER_METER * len(columns), scores[0] / _TELLING):
+            return self.as_wired, []  # nothing fits, and the least bad is no better than a guess
         ranked = [finalists[k] for k in np.argsort(scores)[::-1] if scores[k] > max(scores) - _LEAD]
         return ranked[0], ranked[1:]
 
@@ -250,6 +244,11 @@ class _Search:
         typical = np.median(np.abs(self._mean[1:, columns]), axis=1, keepdims=True)
         noise = np.median(self._noise) + 0.03 * typical * np.ones(len(columns))
         white = parity(self._inputs[:, columns] / noise[:, :, None]) / noise[:, None, :]
+        signals: dict[str, list[int]] = {}
+        for k in sorted(columns.tolist(), key=self._inquiry.names.__getitem__):
+            signals.setdefault(self._inquiry.names[k].rpartition("_")[0], []).append(k)
+        groups = [[k] for k in columns.tolist()]
+        groups += [group for group in signals.values() if len(group) == self._inquiry.ports.bench.phases == 3]
         costs: dict[Mending, float] = {}
         fresh = [self.as_wired]
         for _ in range(_MOST_FAULTS + 1):
@@ -260,9 +259,7 @@ class _Search:
                 break
             costs.update(zip(fresh, found.tolist(), strict=True))
             beam = [fresh[k] for k in np.argsort(found, kind="stable")[:_BEAM]]
-            fresh = list(
-                {near: None for one in beam for near in _neighbours(one, columns.tolist()) if near not in costs}
-            )
+            fresh = list({near: None for one in beam for near in _neighbours(one, groups) if near not in costs})
             if not fresh:
                 break
         return list(dict.fromkeys([self.as_wired, *sorted(costs, key=costs.__getitem__)[:_FINALISTS]]))
@@ -278,11 +275,14 @@ def _count(mending: Mending) -> float:
     return len(mending[1]) + sum(source != k for k, source in enumerate(mending[0])) / 2
 
 
-def _neighbours(mending: Mending, columns: list[int]) -> list[Mending]:
+def _neighbours(mending: Mending, groups: list[list[int]]) -> list[Mending]:
+    """One more fault, in one probe or in all three phases of a signal."""
     sources, backwards = mending
-    near = [(sources, backwards ^ {k}) for k in columns]
-    for one, other in combinations(columns, 2):
-        swapped = list(sources)
-        swapped[one], swapped[other] = sources[other], sources[one]
-        near.append((tuple(swapped), backwards))
+    near = [(sources, backwards.symmetric_difference(group)) for group in groups]
+    for one, other in combinations(groups, 2):
+        if len(one) == len(other):
+            swapped = list(sources)
+            for j, k in zip(one, other, strict=True):
+                swapped[j], swapped[k] = sources[k], sources[j]
+            near.append((tuple(swapped), backwards))
     return near
