@@ -25,6 +25,7 @@ def describe_quality(summary: Mapping[str, Any]) -> str:
     head = f"{summary['samples']} samples at {summary['sample_rate_hz']:.7g} Hz ({seconds:.4g} s)"
     if summary.get("lost_samples"):
         head += f", {summary['lost_samples']} lost"
+    head += f", in {summary['windows']} window{'s' * (summary['windows'] != 1)}"
     header = ("channel", "RMS", "frequency", "THD", "Pst", "largest harmonics")
     parts = [f"{head}\n" + table(header, [_channel_row(channel) for channel in channels])]
     if seconds < _PST_S and any(math.isfinite(channel["pst"]) for channel in channels):
@@ -66,7 +67,7 @@ def _channel_row(channel: Mapping[str, Any]) -> list[str]:
     return [
         *row,
         _number(channel["fundamental_hz"], ".3f", "Hz"),
-        _number(channel["thd_pct"], ".2f", f"+- {channel['thd_sigma_pct']:.2f} %"),
+        _number(channel["thd_pct"], ".3f", f"+- {channel['thd_sigma_pct']:.3f} %"),
         _number(channel["pst"], ".2f"),
         "  ".join(f"{order:2d}: {shares[order]:5.2f} %" for order in largest),
     ]

@@ -73,12 +73,12 @@ def guess_wiring(
             pairs |= {} if at.between else dict(zip(triple.phases, at.phases, strict=True))
     grouped = {phase for triple in current_triples for phase in triple.phases}
     alone = [name for name in supplies if not any(name in t.phases and t.between for t in voltage_triples)]
+    twins = {_bare(voltage): voltage for voltage in alone}
     for k, name in enumerate(flows):
         if voltages and currents and len(voltages) == len(currents) and voltages[k] in alone:
             pairs[name] = voltages[k]
         elif name not in grouped:
-            twins = [voltage for voltage in alone if _bare(voltage) == _bare(name)]
-            pairs[name] = twins[0] if twins else alone[0] if len(supplies) == 1 else None
+            pairs[name] = supplies[0] if len(supplies) == 1 else twins.get(_bare(name))
     backwards = {triple.name for triple in voltage_triples if _rotation(triple.phases, phasors) < 0}
     for name in sorted(backwards):
         warn(f"the phases of {name} turn in the order a, c, b. Their sequence components are taken in that order.")
