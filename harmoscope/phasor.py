@@ -3,11 +3,14 @@
 Wherever a function takes a network or measurements, it takes anything that `load_network` or `load_measurements` does.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
 
 from harmoscope.models.arrays import Complexes
 from harmoscope.models.errors import EstimationError
+from harmoscope.phasor_se.areas import partition as _partition
+from harmoscope.phasor_se.areas.estimator import estimator_maker
+from harmoscope.phasor_se.areas.growth import SeedRule
 from harmoscope.phasor_se.loading import load_measurements, load_network
 from harmoscope.phasor_se.measurements import Measurements
 from harmoscope.phasor_se.results import Estimate
@@ -19,6 +22,9 @@ from harmoscope.phasor_se.transmission.estimator import GridEstimator, check_cho
 from harmoscope.phasor_se.transmission.meters import Meters, ZeroInjections
 from harmoscope.phasor_se.transmission.observability import Observability, Structure
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 __all__ = [
     "Estimate",
     "estimate",
@@ -29,7 +35,9 @@ __all__ = [
     "load_measurements",
     "load_network",
     "observe",
+    "partition",
     "place",
+    "plot_areas",
     "power_flow",
     "simulate",
 ]
@@ -44,8 +52,9 @@ def estimator(network: Any, measurements: Any, **options: Any) -> GridEstimator:
     zero_injections: True for every bus that has no load and no generator in the network, or the buses' numbers.
     partial: True to estimate what is observable, with NaN elsewhere, and not fail.
     tolerance, max_iterations: the largest last step, in pu and radians (1e-8), and the limit on steps (50).
+    areas: True to estimate by areas, with the seeds of `partition`, in `jobs` processes or through a Dask `scheduler`.
     """
-    return GridEstimator(load_network(network), load_measurements(measurements), **options)
+    return estimator_maker(**options)(load_network(network), load_measurements(measurements))
 
 
 def estimate(network: Any, measurements: Any, **options: Any) -> Estimate:
@@ -57,7 +66,8 @@ def estimate_snapshots(
     network: Any, measurements: Any, **options: Any
 ) -> Iterator[tuple[str, Estimate | EstimationError]]:
     """Yield each snapshot's name with its estimate, or with the error that prevented one."""
-    for name, kept, table in kept_estimators(load_network(network), load_measurements(measurements), **options):
+    make = estimator_maker(**options)
+    for name, kept, table in kept_estimators(load_network(network), load_measurements(measurements), make):
         result: Estimate | EstimationError
         try:
             result = kept.estimate_table(table)
@@ -74,6 +84,30 @@ def _meters(measurements: Any) -> Measurements:
 def observe(network: Any, measurements: Any, *, zero_injections: ZeroInjections = False) -> Observability:
     """Islands, critical readings and critical sets. Only where the meters are counts, not what they read."""
     return Structure(Meters(load_network(network), _meters(measurements), zero_injections)).report()
+
+
+def partition(
+    network: Any,
+    measurements: Any,
+    *,
+    seed_level: int | None = None,
+    seed_threshold: int | None = None,
+    seeds: Iterable[int | str] | None = None,
+    zero_injections: ZeroInjections = False,
+) -> _partition.Partition:
+    """Areas of even redundancy, grown from the buses with exactly `seed_level` readings, or with at least
+    `seed_threshold`, or from the `seeds` given. By default the level is the highest that several buses share.
+    The result has `areas`, each with its `seed`, `buses` and `redundancy`, and the `tie_lines` between them.
+    """
+    rule = SeedRule(seed_level, seed_threshold, seeds)
+    return _partition.partition(load_network(network), _meters(measurements), rule, zero_injections)
+
+
+def plot_areas(partition: _partition.Partition) -> "Figure":
+    """A Matplotlib figure of a partition."""
+    from harmoscope.plots.area_figure import area_figure
+
+    return area_figure(partition)
 
 
 def place(

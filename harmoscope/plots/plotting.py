@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.models.errors import InputError, suggestion
@@ -26,6 +26,14 @@ KINDS = {
 """Each figure's module and function. They load when needed, so that the command line can list them quickly."""
 # With no date in it, the same run gives the same file.
 _METADATA: dict[str, dict[str, None]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {}}
+
+
+def figure_options(out: PathLike) -> dict[str, Any]:
+    """The arguments of `savefig` for a file of this name."""
+    form = Path(out).suffix[1:].lower()
+    if form not in _METADATA:
+        raise InputError(f"{out}: the name's ending chooses the format. End it in .pdf, .svg or .png.")
+    return {"format": form, "metadata": _METADATA[form]}
 
 
 def plot(
@@ -51,9 +59,7 @@ def plot(
 
     if kind not in KINDS:
         raise InputError(f"there is no figure '{kind}'. {suggestion(str(kind), KINDS)}")
-    form = Path(out or "").suffix[1:].lower()
-    if out is not None and form not in _METADATA:
-        raise InputError(f"{out}: the name's ending chooses the format. End it in .pdf, .svg or .png.")
+    saving = {} if out is None else figure_options(out)
     choice = Choice(
         reading=Reading(run, exact=True),
         signals=signals,
@@ -69,5 +75,5 @@ def plot(
         module, function = KINDS[kind]
         figure = getattr(importlib.import_module(f"{__package__}.{module}"), function)(choice)
         if scratch:
-            figure.savefig(scratch, format=form, metadata=_METADATA[form])
+            figure.savefig(scratch, **saving)
     return figure

@@ -1,6 +1,6 @@
 """The estimator of a balanced network. It keeps what depends only on the network and on where the meters are."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -92,6 +92,9 @@ class GridEstimator:
                 cleaned = self._solve(problem)
             if not cleaned.solution.converged or cleaned.solution.singular:
                 raise self._failure(cleaned.solution)
+        return self._estimate(table, scope, cleaned)
+
+    def _estimate(self, table: Measurements, scope: Scope, cleaned: Cleaned) -> GridEstimate:
         inflation = _LAV_VARIANCE if self.method == "lav" else 1.0
         return GridEstimate(self.meters, table, scope, cleaned, self.method, self.alpha, inflation)
 
@@ -198,11 +201,11 @@ def _barely_observable(problem: Problem) -> Bools:
 
 
 def kept_estimators(
-    network: Network, table: Measurements, **options: Any
+    network: Network, table: Measurements, make: Callable[..., GridEstimator] = GridEstimator, **options: Any
 ) -> Iterator[tuple[str, GridEstimator, Measurements]]:
     """Each snapshot's name, estimator and readings. Snapshots from the same meters share their estimator."""
     kept = None
     for name, snapshot in table.split().items():
         if kept is None or not kept.measurements.same_meters(snapshot):
-            kept = GridEstimator(network, snapshot, **options)
+            kept = make(network, snapshot, **options)
         yield name, kept, snapshot

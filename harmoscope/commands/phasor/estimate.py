@@ -5,6 +5,7 @@ import os
 from typing import TYPE_CHECKING, Any, TextIO
 
 from harmoscope.commands import Outcome, add_force, positive_float, positive_int, table
+from harmoscope.commands.phasor._areas import AREA_OPTIONS, add_areas, rounds_text
 from harmoscope.commands.phasor._shared import add_bad_data, add_measurements, add_network, counted, output_files
 from harmoscope.models.errors import EstimationError, listing, warn
 from harmoscope.progress import progress_bar
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from harmoscope.phasor import Estimate
 
 _TABLES = {"out": "state", "flows": "flows", "readings": "readings"}
-_OPTIONS = ("method", "bad_data", "alpha", "zero_injections", "partial", "tolerance", "max_iterations")
+_OPTIONS = ("method", "bad_data", "alpha", "zero_injections", "partial", "tolerance", "max_iterations", *AREA_OPTIONS)
 _MOST_LINES = 30
 _VERDICTS = {
     "passed": "which passes the chi-square test",
@@ -41,6 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--partial", action="store_true", help="estimate the observable part, and leave the rest empty")
     parser.add_argument("--tolerance", type=positive_float, default=1e-8, help="the last step, in pu and rad (1e-8)")
     parser.add_argument("--max-iterations", metavar="N", type=positive_int, default=50, help="the limit on steps (50)")
+    add_areas(parser)
     add_force(parser)
 
 
@@ -129,6 +131,7 @@ def _text(estimate: "Estimate") -> str:
         f"Converged in {counted(estimate.iterations, 'iteration')}. The objective is {estimate.objective:.5g} for "
         f"{counted(estimate.degrees_of_freedom, 'degree')} of freedom, {_VERDICTS[estimate.chi_square]}."
     ]
+    lines += rounds_text(estimate.summary())
     if estimate.bad:
         columns = estimate.readings
         rows = {name: row for row, name in enumerate(columns["id"])}

@@ -1,0 +1,106 @@
+"""The areas of a grid: a colour for each, with their seeds and the tie lines between them."""
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from harmoscope.models.arrays import Ints
+from harmoscope.models.errors import InputError
+from harmoscope.phasor_se.areas.partition import Partition
+from harmoscope.plots.canvas import MM_PER_INCH, Picture, picture
+from harmoscope.plots.layout import lay_out
+from harmoscope.plots.palette import INK, MUTED, SERIES
+
+_WIDTH_MM = 180
+_MOST_DOTS = 300  # the layout's time grows as their square
+_MOST_AREAS = 500
+_MOST_NAMED = 160
+_MOST_KEYS = 12
+
+
+def area_figure(partition: Partition) -> Picture:
+    if len(partition.areas) > _MOST_AREAS:
+        raise InputError(
+            f"{len(partition.areas)} areas are too many to draw; the limit is {_MOST_AREAS}. Choose fewer seeds."
+        )
+    network, numbers = partition.network, np.asarray(partition.buses["bus"])
+    areas = np.searchsorted(partition.seeds, partition.buses["area"])
+    places = np.full(len(network.buses), -1)
+    places[network.indices(numbers.tolist())] = np.arange(len(numbers))
+    ends = places[network.ends[network.closed]]
+    ends = ends[(ends >= 0).all(axis=1)]
+    centres, dots = _dots(ends[areas[ends[:, 0]] == areas[ends[:, 1]]], np.isin(numbers, partition.seeds))
+    wires = np.unique(np.sort(dots[ends], axis=1), axis=0)
+    wires, areas, numbers = wires[wires[:, 0] != wires[:, 1]], areas[centres], numbers[centres]
+    seeds, ties = np.isin(numbers, partition.seeds), areas[wires[:, 0]] != areas[wires[:, 1]]
+    unseen = np.bincount(dots, np.asarray(partition.buses["observable"]) == 0) > 0
+    shades = _colours(areas[wires[ties]], len(partition.areas))
+    colours, grouped = np.array(shades)[areas], len(centres) < len(dots)
+
+    layout = lay_out(len(centres), wires.tolist())
+    low, span = layout.positions.min(axis=0) - 0.7, np.ptp(layout.positions, axis=0) + 1.4
+    unit_mm = min(_WIDTH_MM / span.max(), 22)
+    keyed = partition.areas if len(partition.areas) <= _MOST_KEYS else []
+    with picture(_WIDTH_MM, span[1] * unit_mm + 16 + 4 * (len(keyed) // 3)) as figure:
+        axes = figure.add_subplot(xlim=(low[0], low[0] + span[0]), ylim=(low[1] + span[1], low[1]), aspect=1)
+        axes.set_axis_off()
+        for chosen, style in ((~ties, "-"), (ties, ":")):
+            routes = [layout.route(*wire) for wire in wires[chosen].tolist()]
+            ink = list(colours[wires[chosen, 0]]) if style == "-" else INK
+            axes.add_collection(LineCollection(routes, colors=ink, linestyles=style, linewidths=0.7, zorder=1))
+        named = len(centres) <= _MOST_NAMED and not grouped
+        size_pt = np.clip(0.6 * unit_mm * 72 / MM_PER_INCH, 10 if named else 4, 20)
+        sizes = size_pt**2 * np.sqrt(np.bincount(dots) / np.bincount(dots).mean())
+        for chosen, marker in ((~seeds, "o"), (seeds, "s")):
+            faces, edges = np.where(unseen, "white", colours)[chosen], np.where(seeds & ~unseen, INK, colours)[chosen]
+            axes.scatter(*layout.positions[chosen].T, sizes[chosen], faces, marker=marker, edgecolors=edges, zorder=2)
+        for dot in np.flatnonzero(seeds | named).tolist():
+            text, weight = str(numbers[dot]), "bold" if seeds[dot] else "normal"
+            if named:
+                size, ink = size_pt * min(0.5, 1.3 / len(text)), INK if unseen[dot] else "white"
+                axes.text(
+                    *layout.positions[dot], text, size=size, weight=weight, color=ink, ha="center", va="center_baseline"
+                )
+            else:
+                box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colours[dot]}
+                axes.annotate(
+                    text, layout.positions[dot], (5, 5), textcoords="offset points", size=6, weight=weight, bbox=box
+                )
+        keys = {
+            f"area {area.seed}: {len(area.buses)} buses, redundancy {area.redundancy:.2f}": _key(shade, "o")
+            for area, shade in zip(keyed, shades, strict=False)
+        }
+        keys |= {"seed": _key(MUTED, "s"), "tie line": Line2D([], [], color=INK, linestyle=":")}
+        if unseen.any():
+            keys["unobservable within its area"] = _key(MUTED, "o", "none")
+        if grouped:
+            keys[f"about {len(dots) / len(centres):.0f} neighbouring buses"] = _key(MUTED, "o")
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=3)
+    return figure
+
+
+def _key(colour: str, marker: str, face: str | None = None) -> Line2D:
+    return Line2D([], [], color=colour, marker=marker, linestyle="", markerfacecolor=face or colour)
+
+
+def _dots(inner_ends: Ints, seeds: np.ndarray) -> tuple[Ints, Ints]:
+    """The buses that are drawn, and the dot that stands for each bus: in a large grid, the nearest in its area."""
+    count = len(seeds)
+    if count <= 1.5 * _MOST_DOTS:
+        return np.arange(count), np.arange(count)
+    centres = np.union1d(np.flatnonzero(seeds), np.random.default_rng(0).choice(count, _MOST_DOTS, replace=False))
+    graph = sparse.csr_array((np.ones(len(inner_ends)), inner_ends.T.astype(np.int32)), (count, count))
+    nearest = csgraph.dijkstra(graph, False, centres, return_predecessors=True, unweighted=True, min_only=True)[2]
+    return centres, np.searchsorted(centres, nearest)
+
+
+def _colours(borders: Ints, count: int) -> list[str]:
+    """A colour of its own for each area while they last, then the one that its neighbours have least of."""
+    chosen = np.full(count, -1)
+    both_ways = np.vstack([borders, borders[:, ::-1]])
+    for area in range(count):
+        near = chosen[both_ways[both_ways[:, 0] == area, 1]]
+        chosen[area] = min(range(len(SERIES)), key=lambda k: ((near == k).sum(), (chosen == k).sum()))
+    return [SERIES[k] for k in chosen]

@@ -1,0 +1,195 @@
+"""The estimator by areas: partition, estimate and test each area, partition again after a removal, then merge."""
+
+import weakref
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harmoscope.io_drivers.jobs import Workers
+from harmoscope.models.arrays import Floats, Ints
+from harmoscope.models.errors import InputError, listing, warn
+from harmoscope.phasor_se.areas.division import Division, divide
+from harmoscope.phasor_se.areas.growth import Ground, SeedRule
+from harmoscope.phasor_se.areas.local import AreaModel, Job, area_models, estimate_area, sound
+from harmoscope.phasor_se.areas.merge import merge, refine
+from harmoscope.phasor_se.areas.results import AreaEstimate, Check, Round
+from harmoscope.phasor_se.bad_data import Cleaned, clean, untestable
+from harmoscope.phasor_se.equations import phasors
+from harmoscope.phasor_se.identification import Search, largest_residual
+from harmoscope.phasor_se.measurements import Measurements
+from harmoscope.phasor_se.residuals import Compensation, chi_square_limit, residual_limit
+from harmoscope.phasor_se.transmission.estimator import GridEstimator
+from harmoscope.phasor_se.transmission.network import Network
+from harmoscope.phasor_se.transmission.observability import Scope
+from harmoscope.phasor_se.wls import Problem, Solution, solve
+
+_MOST_ROUNDS = 8  # after these the coordinator searches alone, which needs no new partition for each removal
+
+
+class _Crew:
+    """Workers that last for as long as any estimator holds them, since a process takes a second to start."""
+
+    def __init__(self, jobs: int | None, scheduler: str | None) -> None:
+        self.workers = Workers(jobs, scheduler).__enter__()
+        weakref.finalize(self, self.workers.__exit__)
+
+
+class _Outcome(NamedTuple):
+    blamed: list[int]
+    refined: Solution | None = None
+
+
+class AreaEstimator(GridEstimator):
+    def __init__(self, network: Network, table: Measurements, rule: SeedRule, crew: _Crew, **options: Any) -> None:
+        if not isinstance(network, Network):
+            raise InputError(f"{network.source}: areas are for balanced grids. Estimate a feeder without --areas.")
+        if options.get("method", "wls") != "wls":
+            raise InputError("areas are estimated and merged by weighted least squares. Leave out --method or --areas.")
+        super().__init__(network, table, **options)
+        self._rule, self._crew = rule, crew
+        self._kept: tuple[Scope, Division, list[AreaModel]] | None = None
+        self._rounds: list[Round] = []
+        self._merged: Floats = network.flat_state
+        self._iterations = 0
+
+    def _estimate(self, table: Measurements, scope: Scope, cleaned: Cleaned) -> AreaEstimate:
+        last, numbers = self._rounds[-1], self.meters.network.buses
+        if hosts := last.division.hosts:
+            moves = sorted((numbers[seed], numbers[host]) for seed, host in hosts.items())
+            warn(
+                f"{table.source}: an area that its own readings leave unobservable is joined to a neighbour. "
+                f"By their seeds: {listing(f'{seed} to {host}' for seed, host in moves)}."
+            )
+        if failed := [check.seed for check in last.areas if np.isnan(check.objective)]:
+            warn(
+                f"{table.source}: the areas of seeds {listing(failed)} have no sound estimate of their own, "
+                "so the coordinator took over their readings."
+            )
+        arguments = self.meters, table, scope, cleaned, self.method, self.alpha
+        return AreaEstimate(*arguments, rounds=self._rounds, merged=phasors(self._merged))
+
+    def _solve(self, problem: Problem) -> Cleaned:
+        assert self._scope is not None
+        scope, self._rounds, self._iterations = self._scope[1], [], 0
+        removed: list[int] = []
+        while True:
+            searching = len(self._rounds) < _MOST_ROUNDS
+            blamed, refined = self._round(problem, scope, removed, self.bad_data if searching else "none")
+            if refined is not None and not blamed:
+                break
+            removed = removed + blamed
+        cleaned = self._confirm(problem, removed, refined)
+        if set(cleaned.removed) != set(removed) and cleaned.solution.converged:
+            found = [row for row in cleaned.removed if row not in removed]
+            assert self._rounds[-1].coordinator is not None
+            self._rounds[-1].coordinator.blamed.extend(self.meters.ids(found))
+            self._round(problem, scope, cleaned.removed, "none")
+        return replace(cleaned, iterations=self._iterations)
+
+    def _layout(self, scope: Scope, problem: Problem) -> tuple[Division, list[AreaModel]]:
+        """The areas for the rows in use. Those for a whole snapshot are kept for the next one."""
+        if self._kept is None or self._kept[0] is not scope:
+            network = self.meters.network
+            together = scope.references[network.ends[:, 0]] == scope.references[network.ends[:, 1]]
+            ground = Ground(network, scope.known.all(axis=1), network.closed & together)
+            if not ground.buses.any():
+                raise InputError(f"{self.measurements.source}: no angle is observable to share out. Leave out --areas.")
+            earlier = self._kept[1].seeds[ground.buses[self._kept[1].seeds]] if self._kept else None
+            division = divide(self.structure, ground, scope.used, scope.held[:, 0], self._rule, earlier).joined()
+            self._kept = scope, division, area_models(division)
+        _, whole, models = self._kept
+        if np.array_equal(problem.used, whole.used):
+            return whole, models
+        seeds: Ints = self._rounds[-1].division.seeds
+        division = divide(self.structure, whole.ground, problem.used, whole.references, self._rule, seeds).joined()
+        return division, area_models(division)
+
+    def _round(self, whole: Problem, scope: Scope, removed: list[int], bad_data: str) -> _Outcome:
+        problem = replace(whole, used=whole.used.copy())
+        problem.used[removed] = False
+        division, models = self._layout(scope, problem)
+        readings = problem.used & ~problem.exact
+        # Clean readings are to raise an alarm with probability alpha in all, however many the tests.
+        each = self._share(1 / (len(models) + (len(models) > 1)))
+        total = np.count_nonzero(readings)
+        jobs = []
+        for model in models:
+            by_size = self._share(max(np.count_nonzero(readings[model.rows]), 1) / total)
+            jobs.append(Job(model, model.numbers(problem), bad_data, each if bad_data == "chi2" else by_size))
+        found = self._crew.workers.map(estimate_area, jobs)
+        self._iterations += max(local.iterations for local in found)
+        seeds = self.meters.network.buses[division.seeds].tolist()
+        checks = [
+            self._check(seed, local.objective, local.degrees_of_freedom, each, local.blamed)
+            for seed, local in zip(seeds, found, strict=True)
+        ]
+        self._rounds.append(this := Round(division, checks))
+        if blamed := [row for local in found for row in local.blamed]:
+            return _Outcome(blamed)
+
+        states, internal, freedom = problem.start.copy(), np.zeros_like(problem.used), problem.degrees_of_freedom
+        for model, local in zip(models, found, strict=True):
+            if local.state is not None:
+                states[model.buses], internal[model.rows] = local.state, True
+                freedom -= local.degrees_of_freedom
+        merged = merge(problem, internal, states)
+        refined = refine(problem, merged)
+        self._merged, self._iterations = merged.state, self._iterations + merged.iterations + refined.iterations
+        this.coordinator = self._check(None, merged.objective if merged.converged else np.nan, freedom, each, [])
+        if bad_data == "chi2" and sound(refined) and any(check.alarm for check in [*checks, this.coordinator]):
+            blamed = self._worst(refined)
+            this.coordinator.blamed.extend(self.meters.ids(blamed))
+        return _Outcome(blamed, refined)
+
+    def _share(self, fraction: float) -> float:
+        return float(-np.expm1(fraction * np.log1p(-self.alpha)))
+
+    def _check(self, seed: int | None, objective: float, freedom: int, alpha: float, blamed: list[int]) -> Check:
+        limit = chi_square_limit(freedom, alpha)
+        return Check(seed, objective, freedom, limit, bool(objective > limit), self.meters.ids(blamed))
+
+    def _worst(self, solution: Solution) -> list[int]:
+        """The largest normalised residual of all rows, since an error that an area cannot see shows at the merge."""
+        problem = solution.problem
+        limit = residual_limit(int(np.count_nonzero(problem.used & ~problem.exact)), self.alpha)
+        search = Search(Compensation(solution), ~untestable(solution, self.structure.critical), limit, self.alpha)
+        ranking = search.ranking()
+        return largest_residual(search) or ([int(ranking.argmax())] if ranking.any() else [])
+
+    def _confirm(self, problem: Problem, suspects: list[int], refined: Solution) -> Cleaned:
+        """The coordinator's search. It sees the boundary, and takes back what an area blamed on too little evidence."""
+
+        def solver(asked: Problem, near: Floats | None) -> Solution:
+            if np.array_equal(asked.used, refined.problem.used):
+                return refined
+            solution = solve(asked, near)
+            self._iterations += solution.iterations
+            return solution
+
+        search = partial(clean, problem, self.bad_data, self.alpha, solver, self.structure.critical)
+        cleaned = search(suspects)
+        # Among rivals an area's choice rests on a part of the evidence, so choose again on all of it.
+        doubtful = cleaned.groups or cleaned.gave_up or len(suspects) > max(20, problem.degrees_of_freedom // 5)
+        return search() if suspects and (doubtful or not sound(cleaned.solution)) else cleaned
+
+
+def estimator_maker(
+    *,
+    areas: bool = False,
+    seed_level: int | None = None,
+    seed_threshold: int | None = None,
+    seeds: Iterable[int | str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> Callable[[Network, Measurements], GridEstimator]:
+    """What makes central estimators or, with `areas`, ones that share a set of workers."""
+    if not areas:
+        if any(option is not None for option in (seed_level, seed_threshold, seeds, jobs, scheduler)):
+            raise InputError("seeds, --jobs and --scheduler are for an estimate by areas. Add --areas, or drop them.")
+        return partial(GridEstimator, **options)
+    rule = SeedRule(seed_level, seed_threshold, seeds)
+    return partial(AreaEstimator, rule=rule, crew=_Crew(jobs, scheduler), **options)
