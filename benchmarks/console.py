@@ -21,10 +21,9 @@ from urllib.parse import urlsplit
 import psutil
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+import harmoscope
 from support.browser import chromium
 from support.view_benches import long_run
-
-import harmoscope
 
 TARGET_FRAMES_PER_S = 15
 WATCH_S, LONGEST_RUN_S = 5, 90

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmoscope.console.sources import MOST_CYCLES, Source
+from harmoscope.console.sources import MOST_CYCLES, MOST_GAPS, Source
 from harmoscope.models.channels import MAX_ORDER
 from harmoscope.models.errors import InputError
 from harmoscope.plots.diagram import bench_diagram
@@ -90,6 +90,7 @@ class Answers:
             "start_s": start_s,
             "length_ms": 1e3 * length_s,
             "time_ms": packed(1e3 * (time_s - start_s)),
+            "gaps_ms": packed(1e3 * (self._source.gaps_s(start_s, start_s + length_s)[:MOST_GAPS] - start_s)),
             "waves": [packed(values[:, k]) for k in range(len(traces))],
             "measured": [None if t.meter is None else packed(values[:, len(traces) + k]) for k, t in enumerate(traces)],
         }
@@ -105,7 +106,7 @@ class Answers:
             "validation": [{key: each[key] for key in ("signal", "rmse", "rmse_pu")} for each in state["validation"]],
             "window": spectrum and self._window(spectrum),
             "spectra": [spectrum and _spectrum(spectrum, trace, query.get("standard", "")) for trace in traces],
-            "events": [len(events), events[-1]["t_s"] if events else None],
+            "events": [len(events), sum("end_s" in event for event in events), events[-1]["t_s"] if events else None],
             "standing": [self._event(event) for event in standing(events, t_s)[:_MOST_EVENTS]],
         }
 

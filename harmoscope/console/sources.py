@@ -24,7 +24,7 @@ from harmoscope.runs import Run
 if TYPE_CHECKING:
     from harmoscope.live.streaming import Stream
 
-MOST_CYCLES = 30
+MOST_CYCLES, MOST_GAPS = 30, 500
 _HISTORY_WINDOWS, _HISTORY_VALUES = 1500, 8_000_000
 _GATHER_S = 0.02
 
@@ -44,6 +44,9 @@ class Source(Protocol):
     def events(self) -> list[Event]: ...
 
     def samples(self, traces: Sequence[Trace], t_s: float, length_s: float) -> Samples: ...
+
+    def gaps_s(self, start_s: float, end_s: float) -> Floats:
+        """As `Reading.gaps_s`."""
 
     def spectrum(self, t_s: float) -> Spectrum | None: ...
 
@@ -74,6 +77,9 @@ class Stored:
         last_s = windows_s[-1, 1] if self.rebuilt and len(windows_s) else self._reading.end_s
         start_s = max(min(t_s, last_s - length_s), self._run.start_s)
         return self._reading.samples(traces, start_s, start_s + length_s)
+
+    def gaps_s(self, start_s: float, end_s: float) -> Floats:
+        return self._reading.gaps_s(start_s, end_s)
 
     def _read_overview(self, trace: Trace, order: int) -> Overview:
         return self._reading.overview([trace], order=order)
@@ -114,6 +120,8 @@ class Live:
         self._stream, self._tap = stream, stream.subscribe()
         self._kept_samples = 1.2 * (MOST_CYCLES + 1) * stream.sample_rate_hz / bench.frequency_hz
         self._blocks: deque[Estimates] = deque()
+        self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
+        self._gaps: deque[tuple[float, float]] = deque(maxlen=MOST_GAPS)
         self._latest: Spectrum | None = None
         windows = max(min(_HISTORY_WINDOWS, _HISTORY_VALUES // (len(signals) * (MAX_ORDER + 1))), 2)
         self._history: deque[tuple[float, float, Floats, np.ndarray]] = deque(maxlen=windows)
@@ -136,6 +144,7 @@ class Live:
             blocks, end = self._blocks, block.first_sample + len(block)
             if blocks and blocks[-1].first_sample + len(blocks[-1]) != block.first_sample:
                 blocks.clear()
+            self._note_gaps(block)
             blocks.append(block)
             while end - blocks[0].first_sample - len(blocks[0]) > self._kept_samples:
                 blocks.popleft()
@@ -157,6 +166,19 @@ class Live:
         measured[:, [trace.meter is None for trace in traces]] = np.nan
         rows = first + count - len(waves) + np.arange(len(waves))
         return Samples(blocks[0].start_s + rows / blocks[0].sample_rate_hz, waves, measured)
+
+    def gaps_s(self, start_s: float, end_s: float) -> Floats:
+        """From the samples, since a gap's event comes only once it is over."""
+        return np.clip(np.reshape([gap for gap in self._gaps.copy() if gap[1] > start_s], (-1, 2)), start_s, end_s)
+
+    def _note_gaps(self, block: Estimates) -> None:
+        lost = np.isnan(block.measured[:, self._fed]).all(axis=1)
+        edges = block.first_sample + np.flatnonzero(np.diff(lost, prepend=False, append=False))
+        for start_s, end_s in (block.start_s + edges / block.sample_rate_hz).reshape(-1, 2).tolist():
+            if self._gaps and self._gaps[-1][1] == start_s:
+                self._gaps[-1] = self._gaps[-1][0], end_s
+            else:
+                self._gaps.append((start_s, end_s))
 
     def spectrum(self, t_s: float) -> Spectrum | None:
         return self._latest

@@ -45,7 +45,7 @@ EXPLANATIONS = {
     "bad_meter": Explanation(
         "Bad meter",
         "fault",
-        "This meter disagrees with the others and with the model, so its readings cannot be trusted.",
+        "This meter is silent, stuck or at odds with the others, and the estimator has set it aside.",
         "Check the probe's connection, polarity and scale; 'harmoscope check' tests the wiring.",
     ),
     "line_open": Explanation(
@@ -103,6 +103,8 @@ def event_detail(event: Event, units: Mapping[str, str]) -> str:
         parts.append(f"{event['value']:.0f} sample{'s' * (event['value'] != 1)}")
     elif "value" in event and kind in ("dip", "swell", "interruption"):
         parts.append(f"to {event['value']:.4g} {units.get(event['subject'], 'V')}".rstrip())
+    elif "value" in event and kind == "bad_meter":
+        parts.append(f"off by {event['value']:.3g} {units.get(event['subject'], '')}".rstrip())
     return ", ".join(parts)
 
 

@@ -111,6 +111,16 @@ class Reading:
         values = self._spectra.read(f"spectra/{name}", rows.start, rows.stop)
         return (values if columns is None else values[:, columns]).astype(float)
 
+    @cached_property
+    def _gaps_s(self) -> Floats:
+        lost = (e for e in self.run.events if e["kind"] == "gap" and not e["subject"] and "end_s" in e)
+        return np.array([(event["t_s"], event["end_s"]) for event in lost]).reshape(-1, 2)
+
+    def gaps_s(self, start_s: float, end_s: float) -> Floats:
+        """Stretches x (start, end) between these times in which every sample was lost, so the estimate is a guess."""
+        touching = self._gaps_s[(self._gaps_s[:, 1] > start_s) & (self._gaps_s[:, 0] < end_s)]
+        return np.clip(touching, start_s, end_s)
+
     def samples(self, traces: Sequence[Trace], start_s: float, end_s: float, most: float = math.inf) -> Samples:
         """The signals and their meters, with NaN for what is not there, thinned to about `most` rows."""
         run, count = self.run, len(traces)

@@ -130,6 +130,10 @@ def _draw_waves(axes: Axes, choice: Choice, traces: Sequence[Trace], samples: Sa
         if np.isfinite(samples.measured[:, k]).any():
             dots = samples.time_s[::every], samples.measured[::every, k]
             axes.plot(*dots, ".", color=MEASURED, markersize=2.6, markeredgewidth=0, label="measured")
+    if len(samples.time_s) and len(gaps_s := choice.reading.gaps_s(samples.time_s[0], samples.time_s[-1])):
+        spans = [(start_s, end_s - start_s) for start_s, end_s in gaps_s[:_MOST_POINTS]]
+        veil: dict[str, Any] = {"facecolor": "#fbdde4c0", "linewidth": 0, "zorder": 3, "label": "samples lost"}
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **veil)
     first = traces[members[0]]
     axes.set_title(caption(first, first.group if len(members) > 1 else ""))
     axes.set_ylabel(shortened(first.unit, 8))

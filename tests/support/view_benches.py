@@ -23,7 +23,7 @@ def validated(*signals):
 
 def feeder(parents, *, name="Feeder", node="{}", sample_rate_hz=7680):
     """A radial bench in which node k + 1 hangs from `parents[k]`, with a nonlinear load at the last."""
-    nodes = [node.format(k) for k in range(len(parents) + 1)]
+    nodes = [node.replace("{}", str(k)) for k in range(len(parents) + 1)]
 
     def table(kind, **keys):
         return f"[[{kind}]]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())

@@ -53,6 +53,9 @@ def test_a_waveform_is_the_runs_own_with_its_meter_over_it(run):
     assert set(dots.get_ydata()) <= set(run.measured("v_5", 0.1, 0.15))
     assert (estimate.get_label(), dots.get_label()) == ("estimated", "measured")
     assert estimate.get_color() != dots.get_color()
+    assert [veil.get_label() for veil in run.plot_waveforms("v_5", start_s=0.47).axes[0].collections] == [
+        "samples lost"
+    ]
 
 
 def test_a_spectrum_shows_the_known_harmonic_and_its_limit(analysed):

@@ -5,6 +5,7 @@ import http.client
 import json
 import socket
 from contextlib import closing
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -15,8 +16,11 @@ from harmoscope.console import Console
 from harmoscope.console.answers import Answers
 from harmoscope.console.guard import Guard, split_address
 from harmoscope.console.server import Server
-from harmoscope.console.sources import Stored
+from harmoscope.console.sources import Live, Stored
 from harmoscope.io_drivers.outputs import json_text
+from harmoscope.rt_core.backlog import Backlog
+from harmoscope.rt_core.pipeline import Pipeline
+from harmoscope.rt_core.settings import Settings
 
 
 def fetch(console, path, method="GET", body=None, **headers):
@@ -117,6 +121,9 @@ def test_frames_hold_still_and_carry_the_runs_own_numbers(console, run):
     assert unpack(frames[0]["waves"][1])[:900] == pytest.approx(run.waveform("v_3", start_s)[:900])
     assert unpack(frames[0]["measured"][0])[:900] == pytest.approx(run.measured("v_5", start_s)[:900])
     assert frames[0]["measured"][1] is None
+    assert not frames[0]["gaps_ms"]
+    frame = json.loads(fetch(console, "/waves?t=0.47")[1])
+    assert frame["start_s"] + unpack(frame["gaps_ms"]) / 1e3 == pytest.approx(np.array([15_000, 15_060]) / 30_720)
 
     status = json.loads(fetch(console, f"/status?signals={v_5}&t=0.3&standard=en50160")[1])
     spectra, (shown,) = run.spectra("v_5"), status["spectra"]
@@ -134,6 +141,20 @@ def test_a_run_that_kept_one_part_still_answers(replay, keep):
     wave = unpack(answers.waves({"signals": "1", "t": "9"})["waves"][0])
     assert np.isfinite(wave).all() == (keep != "events")
     assert (answers.status({})["window"] is None) == (keep in ("waveforms", "events"))
+
+
+def test_a_live_source_shows_the_newest_samples_and_a_gap_that_is_not_over(bench, raw):
+    pipeline, tap = Pipeline(bench, 30_720, Settings()), Backlog(np.inf)
+    blocks = [pipeline.process(part) for part in np.array_split(raw[: 15_050 + 64], 400)]
+    facts = {name: getattr(pipeline, name) for name in ("bench", "signals", "settings", "sample_rate_hz")}
+    for block in blocks:
+        tap.put(block, 1)
+    live = Live(SimpleNamespace(**facts, subscribe=lambda: tap, set_firing_deg=None))
+    live.close()
+    time_s, waves, measured = live.samples([live.traces[1]], 0, 0.05)
+    assert (waves[:, 0] == np.concatenate([block.waveform("v_2") for block in blocks])[-1536:]).all()
+    assert live.gaps_s(time_s[0], 9)[:, 0] == pytest.approx([time_s[np.isnan(measured[:, 0])][0]])
+    assert live.trend(live.traces[1], 1)[1].mean[:, 0] == pytest.approx([119.5] * 2, abs=2)
 
 
 def test_a_client_that_never_reads_or_leaves_abruptly_costs_a_live_run_nothing():

@@ -14,13 +14,14 @@ export function restyle() {
   look = Object.fromEntries(TONES.map((tone) => [tone, style.getPropertyValue(`--${tone}`).trim()]));
   look.faint = `${look.estimated}55`;
   look.rem = parseFloat(style.fontSize);
+  look.family = style.fontFamily;
   look.font = `${Math.round(0.8 * look.rem)}px ${style.fontFamily}`;
   for (const chart of charts) chart.build();
 }
 
 const px = (rems) => rems * look.rem * devicePixelRatio;
 const known = (values) => values.filter((value) => value !== null);
-const largest = (values) => known(values).reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+const largest = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
 
 function tickText(value, step) {
   if (value === null) return "";
@@ -62,7 +63,7 @@ class Chart {
     const tip = element("div", { className: "tip", hidden: true });
     this.plot = new uPlot({
       ...this.size(),
-      padding: [0.55 * look.rem, 1.3 * look.rem, 0, 0],
+      padding: [0.55 * look.rem, 1.6 * look.rem, 0, 0],
       legend: { show: false },
       cursor: { y: false, drag: { x: false, y: false }, points: { show: false } },
       scales: { x: { time: false, range: () => this.ranges.x }, y: { range: () => this.ranges.y, ...y } },
@@ -116,12 +117,13 @@ export class WaveChart extends Chart {
   /** `waves` and `measured` have an entry for each phase; `focus` is the one in front. */
   update(signals, focus, frame, waves, measured) {
     const wave = waves[focus];
-    if (!known(wave).length) {
-      if (!wave.length) return this.say("No samples here yet.");
-      if (!known(measured[focus] ?? []).length) return this.say("No value here: this signal is unknown, or was not kept.");
+    if (!wave.length) return this.say("No samples here.");
+    if ([wave, measured[focus] ?? []].every((values) => values.every((value) => value === null))) {
+      return this.say("No value here: this signal is unknown, or was not kept.");
     }
     if (signals[focus] !== this.signal) this.top = 0;
     Object.assign(this, { signal: signals[focus], phases: signals.length, measured: measured[focus], xUnit: " ms" });
+    this.gaps = unpack(frame.gaps_ms);
     this.top = roomFor(Math.max(...waves.map(largest), largest(this.measured ?? [])), this.top);
     this.ranges = { x: [0, +frame.length_ms.toPrecision(4)], y: [-this.top, this.top] };
     this.show([signals.length, this.signal.origin], [frame.time, ...waves.filter((_, k) => k !== focus), wave]);
@@ -134,6 +136,7 @@ export class WaveChart extends Chart {
   }
 
   draw(ctx, x, y) {
+    this.drawGaps(ctx, x);
     if (!this.measured) return;
     // Sparse dots leave the estimate in sight beneath them.
     const count = Math.min(MEASURED_DOTS, this.plot.bbox.width / px(0.3)), radius = px(0.11);
@@ -145,6 +148,20 @@ export class WaveChart extends Chart {
       ctx.arc(x(this.data[0][k]), y(this.measured[k]), radius, 0, 2 * Math.PI);
     }
     ctx.fill();
+  }
+
+  drawGaps(ctx, x) {
+    const { top, height } = this.plot.bbox, text = this.signal.origin === "measured" ? "lost" : "samples lost: a guess";
+    Object.assign(ctx, { font: `bold ${px(0.8)}px ${look.family}`, textAlign: "center", textBaseline: "middle" });
+    for (let k = 0; k < this.gaps.length; k += 2) {
+      const left = x(this.gaps[k]), width = x(this.gaps[k + 1]) - left;
+      for (const colour of [`${look.panel}b0`, `${look.over}26`]) {
+        ctx.fillStyle = colour;
+        ctx.fillRect(left, top, width && Math.max(width, 1), height);
+      }
+      ctx.fillStyle = look.over;
+      if (width > ctx.measureText(text).width) ctx.fillText(text, left + width / 2, top + px(0.7));
+    }
   }
 
   describe(k) {

@@ -82,7 +82,7 @@ export class Lane {
     const { about, signal } = this, sigmas = about.error_bar_sigmas, verdict = this.part(".verdict");
     const thd = spectrum?.thd_pct ?? null, sigma = spectrum?.thd_sigma_pct, limits = spectrum?.limits;
     setText(this.part(".fundamental"), withUnit(spectrum?.fundamental ?? null, signal.unit));
-    setText(this.part(".thd"), spectrum && thd === null ? "none" : percent(thd));
+    setText(this.part(".thd"), spectrum && spectrum.fundamental !== null && thd === null ? "none" : percent(thd));
     setText(this.part(".bar"), sigma ? `± ${Math.max(sigmas * sigma, 0.01).toFixed(thd < 99.995 || sigmas * sigma < 1 ? 2 : 0)}` : "");
     verdict.hidden = !limits?.verdict;
     this.thdLimit = limits?.thd_pct;

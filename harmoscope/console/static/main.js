@@ -7,7 +7,7 @@ import { SignalTable, eventCard, showEvents, showFiring, showHealth, showValidat
 import { firstPlace, groupsAt, laneGroups, placeOf } from "./selection.js";
 import { Refusal, ask, byId, choices, element, refill, setText, unpack } from "./tools.js";
 
-const FRAME_MS = 30, STATUS_MS = 200, TREND_MS = 500, RETRY_MS = 1000;
+const FRAME_MS = 30, STATUS_MS = 200, TREND_MS = 500, RETRY_MS = 1000, STARVED_POLLS = 7;
 const SETTLED_S = 0.1; // the filter has found the state by then
 const root = document.documentElement;
 const pause = (ms) => new Promise((done) => setTimeout(done, ms));
@@ -97,6 +97,7 @@ function seek(t) {
 async function setPlaying(playing) {
   const turn = (view.turn = {});
   view.playing = playing;
+  link.frames = [];
   byId("play").ariaLabel = byId("play").title = playing ? "Pause" : "Play";
   showMode();
   if (playing && view.t >= about.end_s) seek(about.start_s);
@@ -110,7 +111,9 @@ async function setPlaying(playing) {
 function showMode() {
   const [text, tone] = link.lost ? [about.live ? "Run ended, or out of reach" : "Console closed", "fault"]
     : !about.live ? ["Stored run", "note"]
-    : link.over ? ["Run ended", "note"] : view.playing ? ["● Live", "live"] : ["Display paused", "warning"];
+    : link.over ? ["Run ended", "note"]
+    : !view.playing ? ["Display paused", "warning"]
+    : link.sameTime > STARVED_POLLS ? ["Waiting for samples", "warning"] : ["● Live", "live"];
   setText(byId("mode"), text);
   byId("mode").dataset.tone = tone;
   document.body.classList.toggle("offline", link.lost);
@@ -183,7 +186,8 @@ function showWaves(frame) {
 
 function showStatus(status) {
   const { frames } = link, rate = frames.length > 1 ? (1e3 * (frames.length - 1)) / (frames.at(-1) - frames[0]) : 0;
-  Object.assign(link, { over: status.over, events: status.events, refusal: "" });
+  link.sameTime = status.t_s === link.t_s ? link.sameTime + 1 : 0;
+  Object.assign(link, { t_s: status.t_s, over: status.over, events: status.events, refusal: "" });
   if (about.live) setText(byId("clock"), `${status.t_s.toFixed(1)} s`);
   lanes.forEach((lane, k) => lane.showSpectrum(status.spectra[k]));
   network?.show(status);
@@ -200,7 +204,8 @@ function showTimeline(answer) {
   showEvents(answer, chooseEvent);
   byId("marks").replaceChildren(...answer.events.map((event) => {
     const mark = element("i", { tone: event.level, title: event.title });
-    mark.style.left = `${(100 * (event.t_s - about.start_s)) / (about.end_s - about.start_s)}%`;
+    const share = (seconds) => `${(100 * seconds) / (about.end_s - about.start_s)}%`;
+    Object.assign(mark.style, { left: share(event.t_s - about.start_s), width: share((event.end_s ?? event.t_s) - event.t_s) });
     return mark;
   }));
 }

@@ -2,7 +2,7 @@
 
 import { ask, byId, digits, duration, element, percent, refill, setText, unpack, withUnit } from "./tools.js";
 
-const KNOWN_FROM = { estimated: "model", metered: "meter", validation: "model, checked", measured: "meter" };
+const KNOWN_FROM = { estimated: "model", metered: "meter", validation: "validation", measured: "meter" };
 const HANDS_OFF_MS = 1000;
 
 function clickableRow(action, ...cells) {
@@ -21,12 +21,13 @@ export class SignalTable {
       element("td", { className: "gauge", tone: origin }, element("i")),
     ));
     byId("signals").querySelector("tbody").append(...this.rows);
-    byId("signals").onscroll = () => this.show(this.window);
-    new ResizeObserver(() => this.show(this.window)).observe(byId("signals"));
+    this.inSight = [];
+    byId("signals").onscroll = () => this.look();
+    new ResizeObserver(() => this.look()).observe(byId("signals"));
     byId("filter").oninput = ({ target }) => {
       const word = target.value.trim().toLowerCase();
       this.rows.forEach((row, k) => { row.hidden = !about.signals[k].name.toLowerCase().includes(word); });
-      this.show(this.window);
+      this.look();
     };
   }
 
@@ -35,12 +36,18 @@ export class SignalTable {
   }
 
   /** Only the rows in sight are written, since a feeder has a thousand. */
+  look() {
+    const { scrollTop, clientHeight } = byId("signals");
+    const near = (row) => !row.hidden && Math.abs(row.offsetTop - scrollTop - clientHeight / 2) < clientHeight;
+    this.inSight = [...this.rows.keys()].filter((k) => near(this.rows[k]));
+    this.show(this.window);
+  }
+
   show(window) {
     this.window = window;
     if (!window) return;
-    const { scrollTop, clientHeight } = byId("signals"), [fundamental, thd] = [window.fundamental, window.thd_pct].map(unpack);
-    const inSight = (row) => !row.hidden && Math.abs(row.offsetTop - scrollTop - clientHeight / 2) < clientHeight;
-    for (const k of [...this.rows.keys()].filter((number) => inSight(this.rows[number]))) {
+    const [fundamental, thd] = [window.fundamental, window.thd_pct].map(unpack);
+    for (const k of this.inSight) {
       const { cells } = this.rows[k], { unit, kind } = this.about.signals[k];
       const full = kind === "V" ? this.about.thd_scale_pct ?? 10 : 100;
       setText(cells[2], fundamental[k] === null ? "unknown" : withUnit(fundamental[k], unit));

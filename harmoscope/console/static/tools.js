@@ -37,7 +37,9 @@ export function choices(group, onChoice) {
 export function unpack(text) {
   const binary = atob(text), bytes = new Uint8Array(binary.length);
   for (let k = 0; k < bytes.length; k++) bytes[k] = binary.charCodeAt(k);
-  return Array.from(new Float32Array(bytes.buffer), (value) => (Number.isFinite(value) ? value : null));
+  const floats = new Float32Array(bytes.buffer), values = Array(floats.length);
+  for (let k = 0; k < floats.length; k++) values[k] = Number.isFinite(floats[k]) ? floats[k] : null;
+  return values;
 }
 
 export function digits(value, count = 4) {
