@@ -4,8 +4,10 @@ Only what `__all__` lists is public. Each name is imported when it is first used
 """
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from harmoscope.kernel_cache import provide_folder
 from harmoscope.models.errors import DeviceError, EstimationError, HarmoscopeError, HarmoscopeWarning, InputError
 
 if TYPE_CHECKING:
@@ -66,6 +68,8 @@ _HOMES = {
     "stream": "live.streaming",
     "write_report": "report.run_page",
 }
+
+provide_folder(Path(__file__).parent)
 
 
 def __getattr__(name: str) -> Any:
