@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
@@ -136,6 +137,8 @@ def _new_lane() -> ProcessPoolExecutor:
 
 
 def _start_lane() -> None:
+    if "numba" not in sys.modules:  # a script may have imported it, and it refuses a later change
+        os.environ.setdefault("NUMBA_NUM_THREADS", "1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # an idle process would print a traceback at Ctrl-C
 

@@ -1,5 +1,6 @@
 """The discrete model that a filter runs on, with its steady Kalman gain."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,7 @@ DEFAULT_INTENSITY = {"emf": 1.0, "fundamental": 0.01, "current": 30.0, "slope": 
 _FLOOR_PU2 = 1e-16  # process noise on every state, so that an undamped mode that no input drives is still followed
 _DEFAULT_SIGMA_PU = 0.01
 _FIRST_ORDERS, _FIRST_WAVES_PU2, _FIRST_REST_PU2 = 25, 10.0, 1e-3
+_FEW_LOADS, _FEW_STATES = 3, 48
 
 
 def assumed_sigmas(bench: Bench, meters: Sequence[Meter]) -> tuple[float, ...]:
@@ -92,10 +94,23 @@ class FilterModel:
         following = Resolvent(gain.closed_loop, gain.ahead * bases, unit).at(
             np.exp(2j * np.pi * hz / self.sample_rate_hz)
         )
-        states = np.hstack(list(following @ self.network.response(hz, rows) / orders[:, None, None]))
-        return _FIRST_WAVES_PU2 * (states @ states.conj().T).real + _FIRST_REST_PU2 * unit
+        # Where many loads share the base power each is small, and doubt that is not real would fill with noise.
+        loads = np.array([item.unit == "A" for item in self.network.inputs])
+        shares = np.where(loads, _FEW_LOADS / max(loads.sum(), _FEW_LOADS), 1.0)
+        rest_pu2 = _FIRST_REST_PU2 * min(_FEW_STATES / len(unit), 1.0) ** 3
+        states = np.hstack(list(following @ self.network.response(hz, rows) * shares / orders[:, None, None]))
+        return _FIRST_WAVES_PU2 * (states @ states.conj().T).real + rest_pu2 * unit
 
-    def gain(self, intensities: Sequence[float], sigmas: Sequence[float]) -> "SteadyGain":
+    def projected(self, to_new: Floats, from_new: Floats) -> "FilterModel":
+        """The model on fewer states, where to_new @ from_new is the identity."""
+        new = copy.copy(self)
+        new.f, new.c, new.h = to_new @ self.f @ from_new, self.c @ from_new, self.h @ from_new
+        new.noise_factors = [to_new @ factor for factor in self.noise_factors]
+        new._fixed_noise = to_new @ self._fixed_noise @ to_new.T
+        new.first_covariance = to_new @ self.first_covariance @ to_new.T
+        return new
+
+    def gain(self, intensities: Sequence[float], sigmas: Sequence[float] | Floats) -> "SteadyGain":
         """The steady filter for these intensities of the noise sources and these meters' sigmas in V and A."""
         q = self._fixed_noise.copy()
         if self.noise_factors:

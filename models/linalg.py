@@ -51,12 +51,21 @@ class Resolvent:
         basis = eigenbasis(a)
         self._a = a
         self._poles = basis[0] if basis else None
-        self._b = basis[2] @ b if basis else b
-        self._c = c @ basis[1] if basis else c
+        self._b, self._c = b, c
+        if basis:
+            poles, vectors, inverse = basis
+            self._pairs = np.flatnonzero(poles.imag > 0)  # LAPACK puts each conjugate next
+            # With the real and imaginary part of a pair's vector as its two columns, the large product is real.
+            self._b, self._c = inverse @ b, c @ np.where(poles.imag < 0, -vectors.imag, vectors.real)
 
     def at(self, points: Complexes, rows: list[int] | slice = slice(None)) -> Complexes:
         """Points x rows x columns."""
         if self._poles is None:
             unit = np.eye(len(self._a))
             return np.array([self._c[rows] @ np.linalg.solve(s * unit - self._a, self._b) for s in points])
-        return self._c[rows] @ (self._b / (points[:, None] - self._poles)[:, :, None])
+        modes = self._b[:, None, :] * (1 / (points - self._poles[:, None]))[:, :, None]
+        upper, lower = modes[self._pairs], modes[self._pairs + 1]
+        modes[self._pairs], modes[self._pairs + 1] = upper + lower, 1j * (upper - lower)
+        flat = modes.reshape(len(modes), len(points) * modes.shape[2]).view(float)
+        product = (self._c[rows] @ flat).view(complex)
+        return np.ascontiguousarray(product.reshape(len(product), *modes.shape[1:]).transpose(1, 0, 2))

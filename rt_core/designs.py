@@ -1,5 +1,6 @@
 """From a configuration (noise levels, switched branches, meters set aside) to the filters that run it."""
 
+import copy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
@@ -10,11 +11,13 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import InputError, suggestion
 from harmoscope.models.filter_model import FilterModel, assumed_sigmas
+from harmoscope.models.reduction import as_metered
 from harmoscope.rt_core.settings import Settings
 from harmoscope.rt_core.steady import SteadyFilter
 from harmoscope.rt_core.varying import VaryingFilter
 
 _SETTLING_BUDGET = 4e9  # states cubed times samples: about a second of the time-varying filter
+_LARGE_STATES = 128
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,14 @@ class Design:
         self._c = np.where(self.model.unknown[:, None], np.nan, self.model.c)[designs.rows]
         self.steady = SteadyFilter(self.gain, designs.lag_samples, self._c)
 
+    @cached_property
+    def trials(self) -> "Designs":
+        """Where to try other noise levels: designs on a reduced model, which give no signals."""
+        trials, reduced = copy.copy(self._designs), as_metered(self.gain)
+        trials.model, trials.rows = lru_cache(maxsize=1)(lambda switched, ignored: reduced), []
+        trials.design = lru_cache(maxsize=2)(trials._design)
+        return trials
+
     def new_varying(self) -> VaryingFilter:
         rate_hz = self.model.sample_rate_hz
         if self.model.classic:  # the published filter never switches to a steady gain, so none may show
@@ -94,6 +105,7 @@ class Designs:
         first = self.model((), ())
         first.require_observable(partial=settings.partial)
         self.rows = first.network.rows(signals)
+        self.large = len(first.f) > _LARGE_STATES
         self.design = lru_cache(maxsize=16 if len(first.f) < 100 else 2)(self._design)
         self.initial = Configuration(first.default_intensities, assumed_sigmas(bench, bench.fed_meters))
 

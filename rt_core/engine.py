@@ -21,8 +21,8 @@ class Engine:
     kernel looks one lag ahead of it, so a change of gain or kernel loses nothing at the seam.
     """
 
-    def __init__(self, designs: Designs) -> None:
-        self._designs, self._lag = designs, designs.lag_samples
+    def __init__(self, designs: Designs, threads: int = 1) -> None:
+        self._designs, self._lag, self._threads = designs, designs.lag_samples, threads
         self._samples = Tape(len(designs.meters))
         self._incomplete: deque[tuple[int, int]] = deque()  # stretches of samples with a NaN
         self._pending: list[Change] = []
@@ -87,7 +87,7 @@ class Engine:
                 self._varying = None
         else:
             done = self._whole_rows(rows)
-            design.steady.run(self._ahead(done), self._state, out[:done])
+            design.steady.run(self._ahead(done), self._state, out[:done], self._threads)
             if done < rows:
                 self._start_varying(design.steady.from_modal @ self._state, design.gain.p)
         self.position += done

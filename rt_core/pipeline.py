@@ -22,6 +22,7 @@ from harmoscope.rt_core.monitors.spikes import SpikeFilter
 from harmoscope.rt_core.probes import Probes
 from harmoscope.rt_core.settings import Settings
 from harmoscope.rt_core.spectra import Spectrum, SpectrumStage
+from harmoscope.rt_core.steady import usable_cores
 from harmoscope.rt_core.supervisor import Retuning, Supervisor, Watcher
 from harmoscope.rt_core.tape import Tape
 from harmoscope.rt_core.validation import Validation
@@ -92,7 +93,7 @@ class Pipeline:
         self.designs = Designs(bench, sample_rate_hz, self.settings, needed)
         self.probes = Probes(bench, sample_rate_hz, start_s)
         self.validation = Validation(bench, self.signals, sample_rate_hz)
-        self._engine = Engine(self.designs)
+        self._engine = Engine(self.designs, usable_cores() if tune_first else 1)  # a live run's loop needs its own core
         self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
         self._measured = Tape(len(bench.meters))
         self._spectra = SpectrumStage(self.designs, len(self.signals), reference, start_s)

@@ -9,21 +9,29 @@ The last term of r drops what lies beyond the lag L, so the result is the exact 
 a block ends. A row of the work array holds one sample's  x | y | r | nu | nu[t+L+1].
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, cast
 
 import numpy as np
-from numba import njit
+from numba import config, njit
 
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.discrete import gramian
 from harmoscope.models.filter_model import SteadyGain
 from harmoscope.models.linalg import eigenbasis
+from harmoscope.rt_core.mixing import mix_signals, split_outputs
 from harmoscope.rt_core.simd import LANES, add_rotated, multiply, pack, padded
 
 _GROUP = 2 * LANES
 _ZERO, _ONE = cast(list[int], np.arange(2))  # Numba would compile `multiply` afresh for each plain literal
 _FILTER_CHUNK = 64  # rows that stay in the first-level cache
 _CHUNK_LAGS = 8  # each chunk sweeps one lag further than it reports
+_WORTH_A_THREAD = 3e7  # multiplications: about 2 ms
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, or the environment's NUMBA_NUM_THREADS."""
+    return int(config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
 class Weights(NamedTuple):
@@ -108,11 +116,15 @@ class SteadyFilter:
         self._g = self._h.T @ gain.precision
         self._late = -np.linalg.matrix_power(self._phi.T, lag_samples + 1) @ self._g
         self._from_x, self._from_r = c @ self.from_modal, c @ gain.p @ self.to_modal.T
+        rows, self._mix = split_outputs(c, self.states * (2 if lag_samples else 1))
+        from_x, from_r = self._from_x, self._from_r
+        if self._mix:
+            from_x, from_r = rows @ self.from_modal, rows @ gain.p @ self.to_modal.T
         if lag_samples:
-            output = [self._from_x, np.zeros((len(c), self.meters)), self._from_r]
+            output = [from_x, np.zeros((len(rows), self.meters)), from_r]
         else:
-            from_y = self._from_r @ self._g
-            output = [self._from_x - from_y @ self._h, from_y]
+            from_y = from_r @ self._g
+            output = [from_x - from_y @ self._h, from_y]
         dense = [] if len(blocks) else [self._phi]
         self.weights = Weights(
             states=self.states,
@@ -123,7 +135,9 @@ class SteadyFilter:
             backward=pack(np.hstack([self._g, self._late, *(phi.T for phi in dense)]).T),
             output=pack(np.hstack(output).T),
         )
-        self.work = self.new_work(max(_CHUNK_LAGS * lag_samples, _FILTER_CHUNK) + lag_samples, lag_samples)
+        self._chunk, self._dense_width = max(_CHUNK_LAGS * lag_samples, _FILTER_CHUNK), padded(len(rows))
+        self.work = self.new_work(self._chunk + lag_samples, lag_samples)
+        self._works = [self.work]
 
     def new_work(self, rows: int, lag_samples: int) -> Floats:
         width = self.states + self.meters
@@ -131,8 +145,35 @@ class SteadyFilter:
             width += self.states * (1 if len(self._blocks) else 2) + self.meters + padded(self.meters)
         return np.empty((rows + 1, padded(width)))
 
-    def run(self, samples: Floats, state: Floats, out: Floats) -> None:
-        estimate(self.weights, samples, state, self.lag_samples, self.work, out)
+    def run(self, samples: Floats, state: Floats, out: Floats, threads: int = 1) -> None:
+        """As `estimate`. Threads take whole chunks, so the result has the same bits however many there are."""
+        chunks = -(-len(out) // self._chunk)
+        parts = min(threads, chunks, int(len(out) * self.weights.output.size / _WORTH_A_THREAD))
+        if parts < 2:
+            self._run(samples, state, out, self.work)
+            return
+        self._works += [np.empty_like(self.work) for _ in range(parts - len(self._works))]
+        start, jobs = 0, []
+        with ThreadPoolExecutor(parts - 1) as pool:
+            for part in range(1, parts):
+                stop = part * chunks // parts * self._chunk
+                jobs.append(pool.submit(self._run, samples[start:], state.copy(), out[start:stop], self._works[part]))
+                # The filter alone, with no outputs, soon reaches the state at which the next part starts.
+                estimate(self.weights, samples[start:], state, 0, self.work, np.empty((stop - start, 0)))
+                start = stop
+            self._run(samples[start:], state, out[start:], self.work)
+        for job in jobs:
+            job.result()
+
+    def _run(self, samples: Floats, state: Floats, out: Floats, work: Floats) -> None:
+        if self._mix is None:
+            estimate(self.weights, samples, state, self.lag_samples, work, out)
+            return
+        states = np.zeros((min(self._chunk, len(out)) + 3, self._dense_width))
+        for start in range(0, max(len(out), 1), self._chunk):
+            rows = out[start : start + self._chunk]
+            estimate(self.weights, samples[start:], state, self.lag_samples, work, states[: len(rows)])
+            mix_signals(self._mix, states, rows)
 
     def adjoints(self, samples: Floats, state: Floats) -> tuple[Floats, Floats]:
         """The innovations and the modal r of the smoother that sees all of `samples`."""

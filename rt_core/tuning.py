@@ -22,7 +22,7 @@ _LEAST_LIVE_INTENSITY = (
 _SIGMA_RANGE_PU = (2e-5, 10.0)
 _STEPS_PER_OCTAVE = 4  # levels lie on a grid: rounding cannot then change a result, and designs come round again
 _LARGEST_STEP = np.log(100.0)
-_WORTH_A_STEP, _WORTH_RETUNING = np.log(1.12), np.log(1.5)
+_WORTH_A_STEP, _WORTH_RETUNING, _WORTH_A_LARGE_RETUNING = np.log([1.12, 1.5, 3.0])
 _LONGEST_BRIDGE_SAMPLES = 3
 _UNDERSTATED = 1.5
 _USED_SHARE = 0.5
@@ -42,14 +42,20 @@ class Tuner:
         self._stated = np.array([meter.sigma or 0.0 for meter in meters])
         self._free_sigmas = self._stated == 0
         self._tuned = False
+        self._worth_retuning = _WORTH_A_LARGE_RETUNING if designs.large else _WORTH_RETUNING
         self._expected = lru_cache(maxsize=2)(_Expectation)
 
     def tune(self, samples: Floats, start: Configuration) -> Configuration:
         """The configuration that fits these samples (x fed meters); `start` itself if it fits well enough."""
-        return _scaled(self._likeliest(samples, _scaled(start, 1 / _USED_SHARE)), _USED_SHARE)
+        tuned = start
+        # What a reduced model may leave out depends on the levels, so the first result is checked on its own one.
+        for _ in range(2 if self._designs.large and not self._tuned else 1):
+            trials = self._designs.design(tuned).trials if self._designs.large else self._designs
+            tuned = _scaled(self._likeliest(samples, _scaled(tuned, 1 / _USED_SHARE), trials), _USED_SHARE)
+        return tuned
 
-    def _likeliest(self, samples: Floats, start: Configuration) -> Configuration:
-        design = self._designs.design(start)
+    def _likeliest(self, samples: Floats, start: Configuration, trials: Designs) -> Configuration:
+        design = trials.design(start)
         samples = _longest_whole_stretch(design.select(samples))
         if len(samples) < LEAST_SAMPLES:
             return start
@@ -60,9 +66,9 @@ class Tuner:
         levels = np.log([*best.intensities, *np.square(best.sigmas)])
         pace, last = np.ones(len(levels)), np.zeros(len(levels))
         for step in range(16 if first else 4):
-            misfit, evidence = self._misfit(samples, self._designs.design(best))
+            misfit, evidence = self._misfit(samples, trials.design(best))
             wanted = np.clip(levels + misfit, low, high) - levels
-            threshold, significance = (_WORTH_A_STEP, 1.5) if first or step else (_WORTH_RETUNING, 4.0)
+            threshold, significance = (_WORTH_A_STEP, 1.5) if first or step else (self._worth_retuning, 4.0)
             if not ((np.abs(wanted) > threshold) & (np.abs(misfit) * evidence > significance)).any():
                 break
             # A ratio understates the distance where a source is weak, so a level that keeps its direction speeds up.
@@ -73,7 +79,7 @@ class Tuner:
             sigmas = np.where(self._free_sigmas, np.sqrt(values[sources:]), start.sigmas)
             trial = replace(start, intensities=tuple(values[:sources].tolist()), sigmas=tuple(sigmas.tolist()))
             try:
-                self._designs.design(trial)
+                trials.design(trial)
             except EstimationError:
                 break
             best = trial

@@ -1,0 +1,34 @@
+"""A smaller model that the meters cannot tell from the whole one. Tuning tries its noise levels on it."""
+
+import numpy as np
+
+from harmoscope.models.arrays import Floats
+from harmoscope.models.discrete import gramian
+from harmoscope.models.filter_model import FilterModel, SteadyGain
+
+_HORIZON_SAMPLES = 2048
+_LEAST_EVIDENCE = 0.1
+_SINE_PU2 = 10.0
+
+
+def as_metered(gain: SteadyGain) -> FilterModel:
+    """Balanced truncation between how far the inputs move each state, and what that state does to the innovations.
+
+    A direction's squared Hankel value is the chi-square by which the meters would miss it. Signals far from any
+    meter come out wrong, so the result is no model to estimate with.
+    """
+    model = gain.model
+    # An EMF's sine is far larger than its wandering, and must pass to the meters all the more exactly.
+    sines = np.hstack([f for f, s in zip(model.noise_factors, model.sources, strict=True) if s.kind == "fundamental"])
+    noise = gain.q + sines @ sines.T * (_SINE_PU2 * model.sample_rate_hz / _HORIZON_SAMPLES)
+    moved = _root(gramian(model.f.T, noise, _HORIZON_SAMPLES))
+    shown = _root(gramian(gain.closed_loop, gain.information, _HORIZON_SAMPLES))
+    left, values, right = np.linalg.svd(shown.T @ moved)
+    kept = max(int((values**2 > _LEAST_EVIDENCE).sum()), 2)
+    scale = values[:kept] ** -0.5
+    return model.projected((shown @ left[:, :kept] * scale).T, moved @ right[:kept].T * scale)
+
+
+def _root(covariance: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))
