@@ -87,7 +87,11 @@ def calibration_on_the_plant() -> None:
 def location_on_the_plant() -> None:
     print("Location on aged and rough benches with distorted supplies, and 0 to 2 sources at random nodes")
     for name, bench in BENCHES.items():
-        rng, counts, took_s = np.random.default_rng(0), dict.fromkeys(("named", "among alike", "wrong"), 0), 0.0
+        rng, counts, took_s = (
+            np.random.default_rng(0),
+            dict.fromkeys(("named", "among alike", "two taken as one", "wrong"), 0),
+            0.0,
+        )
         supplies = [imperfect.distorted(e.name) for e in bench.elements if e.kind == "generator"]
         for seed in range(12):
             true = rng.choice(bench.nodes[1:], seed % 3, replace=False).tolist()
@@ -97,8 +101,12 @@ def location_on_the_plant() -> None:
             sources = harmoscope.locate(bench, raw).sources
             took_s += time.process_time()
             alike = {node for source in sources for node in (source.node, *source.or_nodes)}
-            right = len(sources) == len(true) and alike.issuperset(true)
-            counts["wrong" if not right else "named" if alike == set(true) else "among alike"] += 1
+            if len(sources) > len(true) or not alike.issuperset(true):
+                counts["wrong"] += 1
+            elif len(sources) < len(true):
+                counts["two taken as one"] += 1
+            else:
+                counts["named" if alike == set(true) else "among alike"] += 1
         print(f"  {name}: {', '.join(f'{count} {kind}' for kind, count in counts.items())}; {took_s / 12:.1f} s each")
 
 

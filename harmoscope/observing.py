@@ -110,6 +110,8 @@ def _open(bench: Bench, recording: Any, options: ReadOptions, columns: Mapping[s
             feed = opened(required=False)
         except InputError:
             raise error from None
+        if len(feed.names) < len(bench.fed_meters):  # likelier a column that was not recognised
+            raise
     warn(f"the recording has no column for {listing(name for name in metered if name not in feed.names)}. See --map.")
     return feed
 

@@ -43,7 +43,8 @@ def _verdicts(found: "Location") -> list[str]:
             f"Source at node {source.node}: {currents} A of harmonics, most at orders {listing(source.orders)}."
         )
         if source.or_nodes:
-            lines.append(f"  The meters cannot tell node {source.node} from node {listing(source.or_nodes)}.")
+            others = listing(source.or_nodes)
+            lines.append(f"  The meters cannot tell node {source.node} from node {others}; several may hold one.")
         if source.or_supply:
             lines.append(f"  The meters cannot tell it from {source.or_supply}, but no supply is so distorted.")
     if not found.sources:

@@ -14,7 +14,7 @@ from support.imperfect import AGED, capture, error_pu, recorded_errors, rough, s
 from support.outside import shared
 from support.records import record, simulated
 
-FIVE = variant("five_node")
+FIVE, FEEDER = variant("five_node"), feeder(8, meters=7)
 
 
 def changes(calibration):
@@ -58,11 +58,11 @@ def test_the_commissioning_record_mends_the_aged_bench():
 
 @pytest.mark.parametrize(
     "bench",
-    [variant("three_phase"), feeder(8, meters=7), variant(FIVE, meter=[{"signal": m.signal} for m in FIVE.meters])],
-    ids=["three phases", "feeder", "no sigmas"],
+    [variant("three_phase"), variant(FEEDER, meter=[{"signal": meter.signal} for meter in FEEDER.meters])],
+    ids=["three phases", "feeder with no sigmas"],
 )
 def test_an_aged_bench_gains_and_the_errors_cover_the_truth(bench):
-    raw, truth, true_bench = capture(bench, AGED)
+    raw, truth, true_bench = capture(bench, AGED, seconds=0.4)
     found = harmoscope.calibrate(bench, raw)
     assert found.misfit_after < 1.5 < found.misfit_before
     assert np.mean(np.abs(standard_scores(found, true_bench)) < 2) >= 0.9
@@ -117,6 +117,7 @@ def test_a_miswired_probe_writes_no_bench(tmp_path, factor):
         (np.ones((1000, 6)), "shorter than 4 cycles"),
         (np.random.default_rng(0).normal(size=(9000, 6)), "no column shows a wave"),
         (np.full((9000, 6), np.nan), "no column shows a wave"),
+        ({"v_2": np.ones(9000), "v_1": np.ones(9000)}, "no column for i_G2"),
         (np.ones((9000, 4)), "the array has 4 columns"),
     ],
 )

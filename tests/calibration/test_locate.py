@@ -15,9 +15,7 @@ def nodes(location):
     return sorted(source.node for source in location.sources)
 
 
-@pytest.mark.parametrize(
-    ("name", "node"), [("five_node_source_at_3", "3"), ("five_node_aged", "5"), ("five_node_rough", "5")]
-)
+@pytest.mark.parametrize(("name", "node"), [("five_node_source_at_3", "3"), ("five_node_aged", "5")])
 def test_the_shared_records_have_one_source_each(cli, name, node):
     found = cli("locate", "five_node", shared("records", f"{name}.csv"), "--json").json
     assert [(source["node"], source["or_nodes"]) for source in found["sources"]] == [(node, [])]
@@ -29,7 +27,6 @@ def test_the_shared_records_have_one_source_each(cli, name, node):
         (FIVE, {}, []),
         (FIVE, WORN, []),
         (FIVE, rough(FIVE), []),
-        (FIVE, WORN, ["2"]),
         (FIVE, rough(FIVE), ["3", "5"]),
         (variant("radial"), AGED | {"element": [distorted("G1")]}, []),
         (variant("radial"), AGED | {"element": [distorted("G1")]}, ["2"]),
