@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from harmoscope.models.arrays import Floats
-from harmoscope.models.bench import SAMPLES_PER_CYCLE, Bench
+from harmoscope.models.bench import Bench
 from harmoscope.models.errors import InputError
 from harmoscope.rt_core import windows
 from harmoscope.rt_core.designs import Change, Designs
@@ -75,12 +75,7 @@ class Pipeline:
         tune_first: bool = False,
         changes: Sequence[Change] | None = None,
     ) -> None:
-        if not SAMPLES_PER_CYCLE[0] <= sample_rate_hz / bench.frequency_hz <= SAMPLES_PER_CYCLE[1]:
-            raise InputError(
-                f"{bench.origin}: samples at {sample_rate_hz:.7g} Hz are {sample_rate_hz / bench.frequency_hz:.3g} to "
-                f"a cycle, and from {SAMPLES_PER_CYCLE[0]} to {SAMPLES_PER_CYCLE[1]} are needed. "
-                "If the recording's rate is not that, pass --rate-hz or --time-unit."
-            )
+        bench.check_rate(sample_rate_hz)
         self.bench, self.sample_rate_hz, self.start_s = bench, sample_rate_hz, start_s
         self.settings = replace(
             settings, lag_samples=settings.lag_at(sample_rate_hz), window_cycles=settings.cycles_at(bench.frequency_hz)
