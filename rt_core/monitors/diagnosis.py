@@ -42,6 +42,8 @@ class Verdict:
 
     causes: list[Cause]
     exact: bool = False
+    drifting: bool = False
+    """Whether a small error in one meter's gain would leave no misfit. It may be on its way to being named."""
 
     @property
     def culprit(self) -> Cause | None:
@@ -57,8 +59,8 @@ class Verdict:
 
     @property
     def mismatch(self) -> bool:
-        """A misfit that no meter's small error explains, which may be a drift on its way to being named."""
-        return not self.exact and not any(cause.alone and cause.severity < 1 for cause in self.suspects)
+        """A misfit that no meter's small error explains."""
+        return not (self.exact or self.drifting or any(cause.alone and cause.severity < 1 for cause in self.suspects))
 
 
 def diagnose(
@@ -102,7 +104,9 @@ def diagnose(
     best: dict[tuple[str, int | str], Cause] = {}
     for cause in sorted(causes, key=lambda cause: -cause.score):
         best.setdefault((cause.kind, cause.subject), cause)
-    return Verdict(list(best.values()))
+    gains = exact.with_gain(seen.phasors, _GAIN_DOUBT)
+    drifting = (gains.misfit <= exact.limit) & (np.abs(gains.amounts) < 1.2 * LEAST_GAIN_ERROR)
+    return Verdict(list(best.values()), drifting=bool(drifting.any()))
 
 
 def meter_causes(fit: Fit, seen: Observation) -> list[Cause]:

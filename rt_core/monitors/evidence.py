@@ -70,7 +70,7 @@ def _whitener(*factors: Complexes) -> tuple[Complexes, Floats]:
 
 def _folded(factor: Complexes) -> Complexes:
     """A triangular factor with the same square."""
-    return np.linalg.qr(factor.swapaxes(-1, -2), mode="r").swapaxes(-1, -2) if factor.shape[-1] else factor
+    return np.swapaxes(np.linalg.qr(factor.swapaxes(-1, -2), mode="r"), -1, -2) if factor.shape[-1] else factor
 
 
 def observe(

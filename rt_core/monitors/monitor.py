@@ -64,6 +64,7 @@ class Monitor:
         self._designs, self._start_s, self._holds_back = designs, start_s, holds_back
         self._inquiry = Inquiry(designs.bench, designs.sample_rate_hz)
         self._cycles = self._inquiry.cycles
+        self.span = range(0)
         self._cursor = self._clock = 0  # in samples, and in cycles
         self._hindsight = _HINDSIGHT * self._cycles.length
         self._episode: _Episode | None = None
@@ -196,6 +197,8 @@ class Monitor:
 
     def _hear(self, episode: _Episode) -> None:
         verdict, steady, mean = self._judge(_HEARINGS[episode.hearings] - 1)
+        if episode.hearings and not (steady or verdict.culprit):  # something more happened during the episode
+            verdict, steady, mean = self._judge(_HEARINGS[0] - 1)
         culprit, episode.hearings = verdict.culprit, episode.hearings + 1
         if culprit and culprit.kind == "branch":
             self._switch(str(culprit.subject), episode.age + _CALM_STEP)

@@ -107,6 +107,22 @@ def test_a_drift_is_named_on_an_inexact_bench(signal):
     assert named(live(FIVE_NODE, raw)[1]) == [("model_mismatch", ""), ("bad_meter", signal)]
 
 
+def test_a_slow_drift_is_no_mismatch_on_its_way():
+    raw = record("five_node_steps")[0].copy()
+    raw[:, 1] *= np.linspace(1, 1.08, len(raw))
+    assert named(live(FIVE_NODE, raw)[1]) == [("bad_meter", "i_G2")]
+
+
+def test_a_line_that_cuts_off_a_node_leaves_it_unknown_until_it_closes():
+    bench = harmoscope.load_bench("three_phase")
+    changes = [{"t_s": 0.2, "name": "L23", "closed": False}, {"t_s": 0.4, "name": "L23", "closed": True}]
+    with pytest.warns(HarmoscopeWarning, match="cannot see v_3_a"):
+        run = harmoscope.replay(bench, played(bench, 0.55, element=[], change=changes)[0])
+    assert named(run.events) == [("line_open", "L23"), ("line_closed", "L23")]
+    assert np.isnan(run.waveform("v_3_a", start_s=0.25, end_s=0.39)).all()
+    assert np.isfinite(run.waveform("v_3_a", start_s=0.45)).all() and np.isfinite(run.waveform("v_4_a")).all()
+
+
 def test_a_meter_that_mends_is_taken_back(tmp_path):
     raw = played(FIVE_NODE, 1.6, fault=[{"signal": "v_2", "kind": "gain", "size_pct": 20, "t_s": 0.3, "end_s": 0.7}])[0]
     run = harmoscope.replay(FIVE_NODE, raw.astype("f4"), out=tmp_path / "run.h5")
