@@ -5,16 +5,12 @@ import json
 import math
 import os
 import secrets
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from harmoscope.models.errors import DeviceError, InputError
-
-if sys.platform != "win32":
-    import fcntl
 
 PathLike = str | os.PathLike[str]
 _USER_CAN_MEND = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENAMETOOLONG, errno.EINVAL}
@@ -41,18 +37,20 @@ def check_output(path: PathLike, *, force: bool, inputs: Iterable[PathLike] = ()
 
 def claim(file: IO[bytes]) -> None:
     """Mark an open file as in use, as HDF5's readers do, so they can still open it. Windows does this unasked."""
-    if sys.platform != "win32":
-        with suppress(OSError):  # some network file systems have no locks
-            fcntl.flock(file, fcntl.LOCK_SH)
+    with suppress(ImportError, OSError):  # some network file systems have no locks either
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_SH)
 
 
 def _is_claimed(path: Path) -> bool:
-    if sys.platform != "win32":
-        try:
-            with path.open("rb") as file:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            return isinstance(error, BlockingIOError)
+    try:
+        import fcntl
+
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (ImportError, OSError) as error:
+        return isinstance(error, BlockingIOError)
     return False
 
 
