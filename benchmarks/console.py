@@ -2,6 +2,8 @@
 
 During each run the page also hangs, reloads and closes, and another connection never reads its answers.
 Then the report of an hour-long run is written, for its size and its memory.
+
+Given the path of a PNG file, it takes the README's picture instead.
 """
 
 import json
@@ -23,10 +25,11 @@ import psutil
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import harmoscope
 from support.browser import chromium
-from support.view_benches import long_run
+from support.view_benches import long_run, validated
 
 TARGET_FRAMES_PER_S = 15
 WATCH_S, LONGEST_RUN_S = 5, 90
+PICTURE_AT_S = 13.6  # the dimmer is back at 90 degrees
 FRAMES = "+document.documentElement.dataset.frames"
 
 
@@ -67,6 +70,15 @@ def watch(browser, bench: str, width: int, height: int) -> None:
     )
 
 
+def picture(browser, path: str) -> None:
+    with harmoscope.stream(validated("i_NL5")) as live, harmoscope.open_console(live, "0") as console:
+        page = browser.new_page(viewport={"width": 1440, "height": 810}, color_scheme="dark")
+        page.goto(console.url)
+        while live.health()["samples"] < PICTURE_AT_S * live.sample_rate_hz:
+            live.poll()
+        page.screenshot(path=path)
+
+
 def report() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for minutes in (6, 60):
@@ -82,6 +94,9 @@ def report() -> None:
 
 if __name__ == "__main__":
     with chromium(shutil.which("chromium") or sys.exit("This needs Chromium on the PATH.")) as browser:
+        if sys.argv[1:]:
+            picture(browser, sys.argv[1])
+            sys.exit()
         watch(browser, "five_node", 1366, 768)
         watch(browser, "three_phase", 1920, 1080)
     report()

@@ -16,7 +16,7 @@ from harmoscope.plots.diagram_svg import diagram_svg
 from harmoscope.plots.explanations import event_detail, explain, place_of, standing
 from harmoscope.plots.palette import shade
 from harmoscope.plots.reading import thinned
-from harmoscope.plots.traces import ORIGINS, Trace, bench_legend, thd_levels, thd_scale_pct
+from harmoscope.plots.traces import ORIGINS, Trace, bench_legend, is_simulated, thd_levels, thd_scale_pct
 from harmoscope.plots.trigger import trigger_s
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.quality.distortion import fundamental, in_pct, thd
@@ -60,6 +60,7 @@ class Answers:
         return {
             "name": bench.name if bench else source.header.acquisition.source or "Recording",
             "live": source.live,
+            "simulated": is_simulated(source.header),
             "rebuilt": source.rebuilt,
             "method": source.header.settings.method if bench else None,
             "sample_rate_hz": source.header.acquisition.sample_rate_hz,

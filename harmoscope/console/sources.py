@@ -110,7 +110,7 @@ class Live:
         self.header = Header(
             bench=bench,
             settings=stream.settings,
-            acquisition=Acquisition(sample_rate_hz=stream.sample_rate_hz),
+            acquisition=Acquisition(sample_rate_hz=stream.sample_rate_hz, source=stream._wiring.source),
             signals=signals,
             units=tuple(bench.quantities[name].unit for name in signals),
             meters=tuple(meter.signal for meter in bench.meters),
@@ -152,7 +152,9 @@ class Live:
 
     @property
     def events(self) -> list[Event]:
-        return sorted(self._stream.events, key=lambda event: event["t_s"])
+        # An event that ends later comes a second time, with its end.
+        latest = {(event["t_s"], event["kind"], event["subject"]): event for event in self._stream.events}
+        return [latest[key] for key in sorted(latest)]
 
     def samples(self, traces: Sequence[Trace], t_s: float, length_s: float) -> Samples:
         count, blocks = math.ceil(length_s * self._stream.sample_rate_hz), list(self._blocks.copy())

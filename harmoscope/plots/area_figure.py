@@ -6,7 +6,7 @@ from matplotlib.lines import Line2D
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from harmoscope.models.arrays import Ints
+from harmoscope.models.arrays import Bools, Ints
 from harmoscope.models.errors import InputError
 from harmoscope.phasor_se.areas.partition import Partition
 from harmoscope.plots.canvas import MM_PER_INCH, Picture, picture
@@ -85,7 +85,7 @@ def _key(colour: str, marker: str, face: str | None = None) -> Line2D:
     return Line2D([], [], color=colour, marker=marker, linestyle="", markerfacecolor=face or colour)
 
 
-def _dots(inner_ends: Ints, seeds: np.ndarray) -> tuple[Ints, Ints]:
+def _dots(inner_ends: Ints, seeds: Bools) -> tuple[Ints, Ints]:
     """The buses that are drawn, and the dot that stands for each bus: in a large grid, the nearest in its area."""
     count = len(seeds)
     if count <= 1.5 * _MOST_DOTS:

@@ -45,7 +45,7 @@ EXPLANATIONS = {
     "bad_meter": Explanation(
         "Bad meter",
         "fault",
-        "This meter is silent, stuck or at odds with the others, and the estimator has set it aside.",
+        "This meter is silent, stuck or at odds with the others. The estimator sets it aside if it can do without it.",
         "Check the probe's connection, polarity and scale; 'harmoscope check' tests the wiring.",
     ),
     "line_open": Explanation(

@@ -1,6 +1,7 @@
 """What a viewer must know about each signal: where it is, whether a meter sees it, and its limits."""
 
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -65,6 +66,10 @@ def traces_of(header: Header, wiring: Mapping[str, Collection[str]] | None = Non
             Trace(name, unit, unit, column, meter, origin, group, phase, quantity.node, quantity.element, bench)
         )
     return traces
+
+
+def is_simulated(header: Header) -> bool:
+    return re.fullmatch(r"sim([:?].*)?", header.acquisition.source) is not None
 
 
 def telling(traces: Sequence[Trace], thd_pct: Floats, most: int) -> list[Trace]:

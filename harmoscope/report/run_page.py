@@ -17,7 +17,7 @@ from harmoscope.plots.diagram import bench_diagram
 from harmoscope.plots.diagram_svg import diagram_svg
 from harmoscope.plots.explanations import event_detail, explain, place_of, standing
 from harmoscope.plots.reading import Overview, Reading
-from harmoscope.plots.traces import ORIGINS, bench_legend, telling, thd_levels
+from harmoscope.plots.traces import ORIGINS, bench_legend, is_simulated, telling, thd_levels
 from harmoscope.progress import Progress, no_progress
 from harmoscope.report import page
 from harmoscope.report.page import Html, Section, badge, facts, figure_of, folded, image, joined, note, table, tag
@@ -67,7 +67,7 @@ class _Report:
         if run.bench:
             subtitle = f"{len(run.signals)} signals estimated from {len(run.bench.fed_meters)} meters"
             subtitle += (
-                f", on {'the simulated plant' if source.partition(':')[0] == 'sim' else source}." if source else "."
+                f", on {'the simulated plant' if is_simulated(run._store.header) else source}." if source else "."
             )
         else:
             subtitle = f"{len(run.signals)} measured channels, with no bench."

@@ -5,7 +5,7 @@ import pytest
 
 import harmoscope
 from harmoscope.io_drivers.plant import Plant
-from support.view_benches import AWKWARD, feeder, validated
+from support.view_benches import AWKWARD, feeder, long_run, validated
 
 
 @pytest.fixture(scope="session")
@@ -39,6 +39,13 @@ def run_path(replay, tmp_path_factory):
 @pytest.fixture(scope="session")
 def run(run_path):
     return harmoscope.open_run(run_path)
+
+
+@pytest.fixture(scope="session")
+def long_path(tmp_path_factory):
+    """Four minutes of spectra, which are two windows to each point of a trend."""
+    long_run(path := tmp_path_factory.mktemp("views") / "long.h5", 240)
+    return path
 
 
 @pytest.fixture(scope="session")

@@ -72,6 +72,7 @@ def test_a_stored_run(tab, run):
         expect(lanes.last.locator(".pick")).to_have_value("i_L24_2")
         expect(lanes.last.locator(".origin")).to_have_text("Metered")
         lanes.last.locator(".spectrum .u-over").click()
+        expect(lanes.last.locator(".spectrum .tip")).to_contain_text("Order 26: ")
         expect(lanes.last.locator(".trend h3")).to_have_text("Order 26 over time, A")
 
         tab.get_by_role("button", name="Events").click()
@@ -121,6 +122,7 @@ def test_the_firing_angle_moves_the_whole_simulated_network(tab):
             with visiting(tab, url):
                 tab.get_by_label("Firing angle of NL5").fill("0")  # the schedule never leaves node 3 this clean
                 expect(tab.locator(".place", has_text="Node 3").locator(".value")).to_have_text(re.compile(r"^[01]\."))
+                expect(tab.locator("#simulated")).to_be_visible()
                 expect(tab.locator("#health")).to_contain_text("Latency")
                 expect(tab.locator("html")).to_have_attribute("data-frames", re.compile(r"\d\d"))
         finally:

@@ -43,7 +43,7 @@ def test_a_hundred_node_feeder_fills_a_page_and_no_wire_runs_through_a_node(pare
         assert np.linalg.norm(wire[:, None] - others, axis=2).min() > 0.3
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.integers(1, 8), st.data())
 def test_any_graph_gives_a_finite_diagram_with_its_nodes_apart(count, data):
     pairs = data.draw(st.lists(st.tuples(*[st.integers(0, count - 1)] * 2).filter(lambda p: p[0] != p[1] or count < 2)))

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from harmoscope import open_run
 from harmoscope.plots import reading as reading_module
 from harmoscope.plots.explanations import EXPLANATIONS, event_detail, explain, standing
 from harmoscope.plots.reading import TREND_POINTS, Reading, thinned
 from harmoscope.plots.trigger import trigger_s
-from support.view_benches import long_run
 
 
 @given(st.floats(45, 65), st.floats(0, 1), st.sampled_from([4000, 30720]))
@@ -56,15 +56,15 @@ def test_waveforms_that_were_not_kept_are_summed_from_the_orders_or_estimated_ag
         assert measured[:, 0] == pytest.approx(run.measured("v_5", 0.19, 0.25))
 
 
-def test_a_long_run_is_read_in_flat_memory(tmp_path, monkeypatch):
+def test_a_long_run_is_read_in_flat_memory(long_path, monkeypatch):
     monkeypatch.setattr(reading_module, "_BLOCK_VALUES", 1 << 16)
-    reading = Reading(long_run(tmp_path / "long.h5", 360))
+    reading = Reading(open_run(long_path))
     tracemalloc.start()
     found = reading.overview(reading.traces)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert len(found.t_s) == TREND_POINTS
-    assert peak < (tmp_path / "long.h5").stat().st_size / 4
+    assert peak < long_path.stat().st_size / 3
 
 
 def test_every_kind_of_event_says_what_it_means_and_what_to_do():

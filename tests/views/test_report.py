@@ -5,7 +5,7 @@ import pytest
 
 import harmoscope
 from harmoscope.report import page
-from support.view_benches import AWKWARD, long_run
+from support.view_benches import AWKWARD
 
 
 class Page(HTMLParser):
@@ -90,8 +90,8 @@ def test_a_flood_of_events_hides_no_fault(replay, tmp_path):
     assert (tmp_path / "r.html").stat().st_size < 100_000
 
 
-def test_a_long_run_of_spectra_alone_makes_a_small_page_with_verdicts(tmp_path):
-    harmoscope.write_report(long_run(tmp_path / "long.h5", 360), tmp_path / "r.html", signals=["v_5"])
+def test_a_long_run_of_spectra_alone_makes_a_small_page_with_verdicts(long_path, tmp_path):
+    harmoscope.write_report(harmoscope.open_run(long_path), tmp_path / "r.html", signals=["v_5"])
     report = Page(tmp_path / "r.html")
     assert report.row("limits", "v_5")[2] == "over"
     assert "bands their extremes" in report.text["trends"]

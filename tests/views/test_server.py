@@ -149,6 +149,7 @@ def test_a_live_source_shows_the_newest_samples_and_a_gap_that_is_not_over(bench
     facts = {name: getattr(pipeline, name) for name in ("bench", "signals", "settings", "sample_rate_hz")}
     for block in blocks:
         tap.put(block, 1)
+    facts["_wiring"] = SimpleNamespace(source="sim")
     live = Live(SimpleNamespace(**facts, subscribe=lambda: tap, set_firing_deg=None))
     live.close()
     time_s, waves, measured = live.samples([live.traces[1]], 0, 0.05)
@@ -158,7 +159,7 @@ def test_a_live_source_shows_the_newest_samples_and_a_gap_that_is_not_over(bench
 
 
 def test_a_client_that_never_reads_or_leaves_abruptly_costs_a_live_run_nothing():
-    with harmoscope.stream("five_node", seconds=1.5) as live, harmoscope.open_console(live, "0") as console:
+    with harmoscope.stream("five_node", seconds=1) as live, harmoscope.open_console(live, "0") as console:
         address, request = ("127.0.0.1", urlsplit(console.url).port), b"GET /frames HTTP/1.1\r\nHost: localhost\r\n\r\n"
         with socket.create_connection(address) as deaf:
             deaf.sendall(request)
@@ -168,5 +169,5 @@ def test_a_client_that_never_reads_or_leaves_abruptly_costs_a_live_run_nothing()
             assert fetch(console, "/firing", "POST", "load=NL5&firing_deg=9", Origin="http://other.example")[0] == 403
             assert fetch(console, "/firing", "POST", "load=NL5&firing_deg=181")[0] == 400
             assert "Did you mean 'NL5'" in fetch(console, "/firing", "POST", "load=NL&firing_deg=9")[1]
-            assert sum(map(len, live)) == 46_080
+            assert sum(map(len, live)) == 30_720
     assert (live.health()["lost_samples"], live.firing_deg) == (0, {"NL5": 90})

@@ -217,6 +217,7 @@ setText(byId("name"), about.name);
 document.body.classList.toggle("stored", !about.live);
 document.querySelector("main").className = !network ? "no-bench" : network.nodes.length > 24 ? "large" : "";
 byId("network").hidden = byId("tabs").querySelector("[value=validation]").hidden = !network;
+byId("simulated").hidden = !about.simulated;
 byId("timeline").hidden = about.live;
 Object.assign(byId("time"), { min: about.start_s, max: about.end_s, oninput: ({ target }) => seek(+target.value) });
 byId("standard").append(...Object.entries({ ...about.standards, none: "None" }).map(([key, name]) => new Option(name, key)));
