@@ -6,6 +6,8 @@ from typing import Any
 
 from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.models.errors import InputError, listing
+from harmoscope.phasor_se.feeder.network import Feeder
+from harmoscope.phasor_se.feeder.opendss import read_circuit
 from harmoscope.phasor_se.measurements import Measurements, from_records, read_measurements
 from harmoscope.phasor_se.transmission.matpower import read_matpower
 from harmoscope.phasor_se.transmission.network import Network
@@ -18,26 +20,38 @@ from harmoscope.phasor_se.transmission.pandapower_nets import (
 _EXAMPLES = Path(__file__).with_name("examples")
 
 
-def _located(source: PathLike, suffix: str) -> PathLike:
+def _located(source: PathLike, *suffixes: str) -> PathLike:
     """A file of the user's own comes before an example of the same name."""
     name = os.fspath(source)
     if os.path.isfile(name) or not name.isidentifier():
         return source
-    examples = {path.stem: path for path in sorted(_EXAMPLES.glob(f"*{suffix}"))}
+    examples = {path.stem: path for path in sorted(_EXAMPLES.iterdir()) if path.suffix in suffixes}
     if name not in examples and not os.path.exists(name):
-        raise InputError(f"{name}: there is no such file. Give a {suffix} file, or the example {listing(examples)}.")
+        kinds = " or ".join(suffixes)
+        raise InputError(f"{name}: there is no such file. Give a {kinds} file, or the example {listing(examples)}.")
     return examples.get(name, source)
 
 
-def load_network(source: Any) -> Network:
-    """A network from a MATPOWER file, the name of an example ("ieee14"), or a pandapower net."""
-    if isinstance(source, Network):
+def load_network(source: Any) -> Any:
+    """A balanced network from a MATPOWER file or a pandapower net, or a feeder from an OpenDSS .dss script.
+
+    The examples "ieee14", "town_feeder" and "rural_feeder" can be given by name.
+    """
+    if isinstance(source, Network | Feeder):
         return source
     if is_pandapower(source):
         return network_from_pandapower(source)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a {type(source).__name__} is not a network. Give a MATPOWER file or a pandapower net.")
-    return read_matpower(_located(source, ".m"))
+        raise InputError(f"a {type(source).__name__} is not a network. Give a .m or .dss file, or a pandapower net.")
+    path = _located(source, ".m", ".dss")
+    return Feeder(read_circuit(path)) if Path(path).suffix.lower() == ".dss" else read_matpower(path)
+
+
+def load_grid(source: Any, job: str) -> Network:
+    """As `load_network`, for a job that takes no feeder."""
+    if isinstance(network := load_network(source), Feeder):
+        raise InputError(f"{network.source}: {job} is for balanced networks, not for feeders. Give a MATPOWER file.")
+    return network
 
 
 def load_measurements(source: Any) -> Measurements:

@@ -12,7 +12,6 @@ An exact row is a reading with a small sigma, which this norm meets exactly.
 import numpy as np
 
 from harmoscope.models.arrays import Floats
-from harmoscope.phasor_se.sparse import Gain
 from harmoscope.phasor_se.wls import Problem, Solution
 
 _LAST_GAP = 1e-5  # sigmas a row, by which the cost may exceed its minimum
@@ -39,7 +38,7 @@ def solve_lav(problem: Problem, near: Floats | None = None) -> Solution:
         matrix = problem.model.rows.matrix(jacobian)
         # Where the minimum is not at a corner, the model's curvature, which D lacks, would keep the steps swinging.
         damping = 1e-4 * 1.5 ** min(steps - _UNDAMPED_STEPS, 30)
-        gain = Gain(problem.pattern, jacobian, (d + damping) * scale**2, problem.held)
+        gain = problem.factor(jacobian, (d + damping) * scale**2)
         step = gain.solve(matrix.T @ (scale * (y + d * target)))
         if not np.isfinite(size := np.abs(step).max()):
             break

@@ -54,6 +54,10 @@ class Problem:
     late: Bools | None = None  # rows that mislead near the start, such as a current's magnitude
     tolerance: float = 1e-8
     max_iterations: int = 50
+    factoriser: type[Gain] = Gain  # `orthogonal.OrthogonalGain` for a stiff problem
+
+    def factor(self, jacobian: Floats, weights: Floats) -> Gain:
+        return self.factoriser(self.pattern, jacobian, weights, self.held)
 
     @cached_property
     def weights(self) -> Floats:
@@ -97,7 +101,7 @@ class Solution:
 
     @cached_property
     def gain(self) -> Gain:
-        return Gain(self.problem.pattern, self.jacobian, self.problem.weights, self.problem.held)
+        return self.problem.factor(self.jacobian, self.problem.weights)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -149,7 +153,7 @@ class RepeatedSolver:
             return solve(problem, near)
         if self._first is None or not _same_opening(self._first[0], problem):
             jacobian = problem.model.evaluate(problem.start)[1]
-            self._first = problem, Gain(problem.pattern, jacobian, problem.opening_weights, problem.held)
+            self._first = problem, problem.factor(jacobian, problem.opening_weights)
         return solve(problem, None, self._first[1])
 
 
@@ -162,7 +166,7 @@ def solve(problem: Problem, near: Floats | None = None, first_gain: Gain | None 
     model, exact = problem.model, np.flatnonzero(problem.exact)
     state, weights = (problem.start, problem.opening_weights) if near is None else (near, problem.weights)
     residuals, jacobian = problem.mismatch(state)
-    gain = first_gain or Gain(problem.pattern, jacobian, weights, problem.held)
+    gain = first_gain or problem.factor(jacobian, weights)
     targets = np.zeros(len(residuals))
     size, converged, iteration = np.inf, False, 0
     for iteration in range(1, problem.max_iterations + 1):
@@ -191,7 +195,7 @@ def solve(problem: Problem, near: Floats | None = None, first_gain: Gain | None 
         elif size < _SETTLED_STEP:
             targets[exact] += residuals[exact]
         if size > _SETTLED_STEP or size > before / 3:
-            gain = Gain(problem.pattern, jacobian, weights, problem.held)
+            gain = problem.factor(jacobian, weights)
     return Solution(problem, state, residuals, jacobian, iteration, converged, converged and bool(gain.lost.any()))
 
 

@@ -34,6 +34,9 @@ def check_choice(what: str, choice: str, choices: tuple[str, ...]) -> None:
 class GridEstimator:
     """Estimates any number of snapshots from one set of meters. `harmoscope.phasor.estimator` lists the options."""
 
+    methods: tuple[str, ...] = METHODS
+    _meters_kind, _structure_kind, _estimate_kind = Meters, Structure, GridEstimate  # a feeder has its own of each
+
     def __init__(
         self,
         network: Network,
@@ -47,7 +50,7 @@ class GridEstimator:
         tolerance: float = 1e-8,
         max_iterations: int = 50,
     ) -> None:
-        check_choice("method", method, METHODS)
+        check_choice("method for this kind of network", method, self.methods)
         check_choice("way to find bad data", bad_data, BAD_DATA_METHODS)
         if not 0 < alpha < 1:
             raise InputError(f"alpha is {alpha:g}, but it is a probability. Give one between 0 and 1, such as 0.01.")
@@ -57,8 +60,8 @@ class GridEstimator:
             raise InputError(f"{measurements.source}: the table has no readings. Add one row for each.")
         self.method, self.bad_data, self.alpha, self.partial = method, bad_data, alpha, partial
         self.measurements, self.tolerance, self.max_iterations = measurements, tolerance, max_iterations
-        self.meters = meters = Meters(network, measurements, zero_injections, linear=method == "linear")
-        self.structure = Structure(meters)
+        self.meters = meters = self._meters_kind(network, measurements, zero_injections, linear=method == "linear")
+        self.structure = self._structure_kind(meters)
         self._solver: Solver = Decoupled(meters) if method == "decoupled" else RepeatedSolver()
         self._scope: tuple[bytes, Scope] | None = None
         if method == "linear" and (others := meters.ids(~np.isin(np.arange(len(meters.read)), meters.pairs))):
@@ -96,7 +99,7 @@ class GridEstimator:
 
     def _estimate(self, table: Measurements, scope: Scope, cleaned: Cleaned) -> GridEstimate:
         inflation = _LAV_VARIANCE if self.method == "lav" else 1.0
-        return GridEstimate(self.meters, table, scope, cleaned, self.method, self.alpha, inflation)
+        return self._estimate_kind(self.meters, table, scope, cleaned, self.method, self.alpha, inflation)
 
     def problem(self, table: Measurements, allowed: Bools | None = None) -> tuple[Problem, Scope]:
         meters = self.meters

@@ -51,14 +51,10 @@ class Meters:
                 f"{table.source} holds {len(names)} snapshots. Take one from its split(), or use them all."
             )
         self.network, self.table, self.linear = network, table, linear
-        count = len(network.buses)
         self.zero_buses = _zero_buses(network, zero_injections)
-        placed = np.array([_terminal(network, table, index) for index in range(len(table))], int)
-        self.terminals: Ints = np.concatenate([placed, count + np.repeat(self.zero_buses, 2)])
-        constraints = [REAL, IMAGINARY] if linear else [ACTIVE, REACTIVE]
-        self.read = np.array([_QUANTITIES[kind] for kind in table.kinds] + constraints * len(self.zero_buses), int)
+        self.terminals, self.read = self._rows()
         self.exact = np.arange(len(self.read)) >= len(table)
-        self.at_voltage = self.terminals < count
+        self.at_voltage = self.terminals < len(network.buses)
         self.pairs = _pairs(self.read, self.terminals, ~self.at_voltage | linear)
         self.quantities = self.read.copy()
         self.quantities[self.pairs] = [REAL, IMAGINARY]
@@ -71,6 +67,16 @@ class Meters:
             )
         if linear:
             self.usable &= self.quantities >= REAL
+
+    def _terminal(self, index: int) -> int:
+        return _terminal(self.network, self.table, index)
+
+    def _rows(self) -> tuple[Ints, Ints]:
+        """Each row's terminal, and the quantity that is read there."""
+        placed = np.array([self._terminal(index) for index in range(len(self.table))], int)
+        constraints = [REAL, IMAGINARY] if self.linear else [ACTIVE, REACTIVE]
+        read = np.array([_QUANTITIES[kind] for kind in self.table.kinds] + constraints * len(self.zero_buses), int)
+        return np.concatenate([placed, len(self.network.buses) + np.repeat(self.zero_buses, 2)]), read
 
     def ids(self, rows: Bools | Ints | list[int]) -> list[str]:
         """The ids of these rows, by mask or by index, less the rows that are constraints."""
@@ -107,7 +113,7 @@ class Meters:
 
     def _fine_sigma(self, sigmas: Floats, quantile: float = 0.1) -> float:
         """The sigma of a good meter of power or current, which in pu are alike."""
-        sized = sigmas[~self.exact & ~self.at_voltage & (self.read != ANGLE) & ~self.lone_current]
+        sized = sigmas[(sigmas > 0) & ~self.exact & ~self.at_voltage & (self.read != ANGLE) & ~self.lone_current]
         return float(np.quantile(sized, quantile)) if len(sized) else 0.01
 
     def faint_currents(self, values: Floats, sigmas: Floats) -> Bools:
@@ -117,7 +123,7 @@ class Meters:
 
     def convert(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats, Bools]:
         """A table's numbers as the rows' values and sigmas, and the rows that have one. NaN is a lost reading."""
-        padding = np.zeros(2 * len(self.zero_buses))
+        padding = np.zeros(len(self.read) - len(values))
         z, sigma = np.concatenate([values * self.units, padding]), np.concatenate([sigmas * self.units, padding])
         least = (
             _LEAST_SIGMA_SHARE * self._fine_sigma(sigma, 0.5) if sigmas.min() < _LEAST_SIGMA_SHARE * sigmas.max() else 0

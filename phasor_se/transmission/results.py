@@ -68,7 +68,7 @@ class GridEstimate(Estimate):
         scaled = self._solution.jacobian / problem.sigmas[rows.owner, None]
         first, second = scaled[real] / np.sqrt(2), scaled[imaginary] / np.sqrt(2)
         scaled[real], scaled[imaginary] = first + second, first - second
-        return Gain(problem.pattern, scaled, weights, problem.held)
+        return problem.factor(scaled, weights)
 
     def _evaluate(self, equations: Equations, own_rows: bool) -> tuple[Floats, Floats]:
         """Values and standard deviations, blank for a row that needs a voltage which is not known."""
@@ -137,9 +137,12 @@ class GridEstimate(Estimate):
         """For a row that is one part of a phasor, both its rows."""
         return {row: pair for pair in self._meters.pairs.tolist() for row in pair}
 
+    def _named(self, rows: list[int]) -> list[str]:
+        return super()._ids(rows)
+
     def _ids(self, rows: list[int]) -> list[str]:
         whole = dict.fromkeys(member for row in rows for member in self._phasors.get(row, [row]))
-        return super()._ids(list(whole))
+        return self._named(list(whole))
 
     @cached_property
     def bad(self) -> list[str]:
@@ -151,7 +154,7 @@ class GridEstimate(Estimate):
                 sizes = np.nan_to_num(np.abs(self._deviations[members]))
                 members = np.array(members)[sizes >= min(self.residual_limit, sizes.max())].tolist()
             blamed |= dict.fromkeys(members)
-        return super()._ids(list(blamed))
+        return self._named(list(blamed))
 
     @cached_property
     def readings(self) -> Columns:

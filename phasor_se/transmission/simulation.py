@@ -73,8 +73,26 @@ def pmu_meters(network: Network, buses: Ints) -> list[Record]:
     ]
 
 
+class Simulator:
+    """What depends on the kind of network. New meters may be sized to a power flow's `voltages_pu`."""
+
+    meters, result = Meters, Simulation
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+
+    def power_flow(self, load_scale: float) -> Complexes:
+        return power_flow(self.network, load_scale)
+
+    def scada_meters(self, voltages_pu: Complexes) -> list[Record]:
+        return scada_meters(self.network, np.flatnonzero(~np.isnan(voltages_pu)))
+
+    def pmu_meters(self, buses: Ints, voltages_pu: Complexes) -> list[Record]:
+        return pmu_meters(self.network, buses)
+
+
 def simulate(
-    network: Network,
+    simulator: Simulator,
     meters: Measurements | None = None,
     *,
     pmus: Iterable[int | str] = (),
@@ -90,11 +108,12 @@ def simulate(
     """
     if not len(load_scales) or not np.isfinite([*load_scales, noise, gross_sigmas]).all() or noise < 0:
         raise InputError("give at least one load scale, finite numbers only, and a noise of zero or more.")
-    first = power_flow(network, load_scales[0])
+    network = simulator.network
+    first = simulator.power_flow(load_scales[0])
     if meters is None:
-        meters = from_records(scada_meters(network, np.flatnonzero(~np.isnan(first))), "the simulated readings")
+        meters = from_records(simulator.scada_meters(first), "the simulated readings")
     names = set(meters.ids)
-    added = [record for record in pmu_meters(network, network.indices(pmus)) if record["id"] not in names]
+    added = [record for record in simulator.pmu_meters(network.indices(pmus), first) if record["id"] not in names]
     table = meters.joined(from_records(added))
     if not len(table) or len(table) * len(load_scales) > _MOST_READINGS:
         raise InputError(
@@ -103,18 +122,17 @@ def simulate(
         )
     if not 0 <= gross_errors <= len(table):
         raise InputError(f"{gross_errors} gross errors do not fit among {len(table)} readings. Ask for fewer.")
-    placed, rng = Meters(network, table), np.random.default_rng(seed)
-    flows = {scale: first if scale == load_scales[0] else power_flow(network, scale) for scale in set(load_scales)}
+    placed, rng = simulator.meters(network, table), np.random.default_rng(seed)
+    flows = {scale: first if scale == load_scales[0] else simulator.power_flow(scale) for scale in set(load_scales)}
     values, bad = [], []
     for scale in load_scales:
         errors = noise * rng.standard_normal(len(table))
         wrong = rng.choice(len(table), gross_errors, replace=False)
         errors[wrong] += gross_sigmas * rng.choice([-1, 1], gross_errors)
-        values.append(
-            placed.as_read.evaluate(polar(np.nan_to_num(flows[scale])))[0] / placed.units + errors * table.sigmas
-        )
+        exact = placed.as_read.evaluate(polar(np.nan_to_num(flows[scale])))[0][: len(table)]
+        values.append(exact / placed.units + errors * table.sigmas)
         bad.append(placed.ids(np.sort(wrong)))
     count = len(load_scales)
     snapshots = [str(number + 1) if count > 1 else "" for number in range(count) for _ in table.ids]
     table = replace(table.select(list(range(len(table))) * count), values=np.concatenate(values), snapshots=snapshots)
-    return Simulation(network, table, np.array([flows[scale] for scale in load_scales]), bad)
+    return simulator.result(network, table, np.array([flows[scale] for scale in load_scales]), bad)

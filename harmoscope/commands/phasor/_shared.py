@@ -6,19 +6,24 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TextIO
 
-from harmoscope.commands import name_list
+from harmoscope.commands import name_list, positive_int
 from harmoscope.io_drivers.outputs import new_file
 from harmoscope.models.errors import InputError
 
 _INPUTS = ("network", "measurements", "meters")
 
 
+def seed_number(text: str) -> int:
+    return 0 if text == "0" else positive_int(text)
+
+
 def add_network(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("network", metavar="NETWORK", help="a MATPOWER .m file, or the example ieee14")
+    about = "a MATPOWER .m file or a feeder's OpenDSS .dss file, or the example ieee14, town_feeder or rural_feeder"
+    parser.add_argument("network", metavar="NETWORK", help=about)
 
 
 def add_measurements(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
-    about = "a table of id, kind, bus, to_bus, branch, value and sigma, or the example ieee14_scada"
+    about = "a table of id, kind, bus, to_bus, branch or phase, value and sigma; or ieee14_scada or town_feeder_scada"
     parser.add_argument("measurements", metavar="MEASUREMENTS.csv", nargs="?" if optional else None, help=about)
     parser.add_argument(
         "--zero-injections",

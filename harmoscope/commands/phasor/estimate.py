@@ -33,9 +33,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="REPORT.html", help="write one page with the state, flows and bad readings")
     parser.add_argument(
         "--method",
-        choices=("wls", "decoupled", "linear", "lav"),
+        choices=("wls", "decoupled", "linear", "lav", "sweep"),
         default="wls",
-        help="weighted least squares (the default), fast decoupled, linear from PMUs alone, or least absolute value",
+        help="weighted least squares (the default), fast decoupled, linear from PMUs alone, least absolute value, "
+        "or a radial feeder branch by branch",
+    )
+    parser.add_argument(
+        "--allocate",
+        metavar="PERCENT",
+        nargs="?",
+        type=positive_float,
+        const=True,
+        default=0,
+        help="give a feeder's unmetered loads their share of the metered flows, good to this error band (30)",
     )
     add_bad_data(parser)
     parser.add_argument("--alpha", type=positive_float, default=0.01, help="the chance of a false alarm (0.01)")
@@ -51,7 +61,8 @@ def execute(args: argparse.Namespace) -> Outcome:
         from harmoscope import phasor
 
         network, readings = phasor.load_network(args.network), phasor.load_measurements(args.measurements)
-        results = phasor.estimate_snapshots(network, readings, **{name: getattr(args, name) for name in _OPTIONS})
+        options = {name: getattr(args, name) for name in _OPTIONS}
+        results = phasor.estimate_snapshots(network, readings, allocate=args.allocate, **options)
         count = len(set(readings.snapshots))
         summaries: list[dict[str, Any]] = []
         failures: dict[str, EstimationError] = {}
@@ -147,6 +158,10 @@ def _text(estimate: "Estimate") -> str:
         lines += [f"{which if group[1:] else group[0] + ' seems wrong, but is critical'}{kept}."]
     if estimate.untestable:
         lines += [f"Untestable, since nothing else checks them: {listing(estimate.untestable)}."]
+    if allocated := estimate.summary().get("allocated"):
+        lines += [f"Allocated loads supplied {counted(len(allocated), 'pseudo-measurement')}."]
+    if taps := estimate.summary().get("taps"):
+        lines += [f"Regulator taps, as the script leaves them: {listing(f'{k} {tap:g}' for k, tap in taps.items())}."]
     if unseen := estimate.summary().get("unobservable_buses"):
         lines += [f"Unobservable, so left empty: {listing(unseen)}."]
     return "\n".join(lines)

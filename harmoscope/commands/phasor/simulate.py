@@ -3,7 +3,7 @@
 import argparse
 
 from harmoscope.commands import Outcome, add_force, name_list, positive_float, positive_int
-from harmoscope.commands.phasor._shared import add_network, counted, output_files
+from harmoscope.commands.phasor._shared import add_network, counted, output_files, seed_number
 from harmoscope.models.errors import InputError, listing
 
 _MOST_SNAPSHOTS = 1_000_000
@@ -11,10 +11,6 @@ _MOST_SNAPSHOTS = 1_000_000
 
 def _load_scales(text: str) -> list[float]:
     return [positive_float(word) for word in text.split(",")]
-
-
-def _seed(text: str) -> int:
-    return 0 if text == "0" else positive_int(text)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +28,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--noise", type=float, default=1.0, help="in units of each meter's sigma (1); 0 for none")
     parser.add_argument("--gross-errors", metavar="N", type=int, default=0, help="wrong readings in each snapshot (0)")
     parser.add_argument("--gross-sigmas", metavar="S", type=positive_float, default=20.0, help="their size (20)")
-    parser.add_argument("--seed", metavar="N", type=_seed, default=0, help="of the noise and the errors (0)")
+    parser.add_argument("--seed", metavar="N", type=seed_number, default=0, help="of the noise and the errors (0)")
+    parser.add_argument("--sweep", action="store_true", help="solve a radial feeder by the sweep, not by OpenDSS")
     add_force(parser)
 
 
@@ -47,7 +44,9 @@ def execute(args: argparse.Namespace) -> Outcome:
             args.network,
             [] if args.no_scada else args.meters,
             load_scales=[scale for scale in args.load_scales for _ in range(args.snapshots)],
-            **{name: getattr(args, name) for name in ("pmus", "noise", "gross_errors", "gross_sigmas", "seed")},
+            **{
+                name: getattr(args, name) for name in ("pmus", "noise", "gross_errors", "gross_sigmas", "seed", "sweep")
+            },
         )
         write_columns(files["out"], made.measurements.columns())
         if "truth" in files:

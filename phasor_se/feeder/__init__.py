@@ -1,0 +1,1 @@
+"""Unbalanced three-phase feeders, read from OpenDSS scripts."""

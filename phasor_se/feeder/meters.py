@@ -1,0 +1,120 @@
+"""Readings placed on a feeder: their rows, then the zero injections', then the feeder's own ties."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from harmoscope.models.arrays import Bools, Floats, Ints
+from harmoscope.models.errors import listing
+from harmoscope.phasor_se.equations import ANGLE, MAGNITUDE, Equations
+from harmoscope.phasor_se.feeder.network import BASE_KVA, Feeder
+from harmoscope.phasor_se.feeder.ties import EXACT_SIGMA_PU
+from harmoscope.phasor_se.transmission.meters import LinearEquations, Meters
+
+_PHASES = {"a": "a", "b": "b", "c": "c", "1": "a", "2": "b", "3": "c", "l1": "a", "l2": "b", "l3": "c"}
+
+
+class FeederMeters(Meters):
+    network: Feeder  # type: ignore[assignment]
+
+    def __init__(self, network: Feeder, *arguments: Any, **options: Any) -> None:
+        super().__init__(network, *arguments, **options)  # type: ignore[arg-type]
+        self.first_tie = len(self.read) - len(network.ties.nodes)
+        self.exact[self.first_tie :] = network.ties.sigmas <= EXACT_SIGMA_PU
+        self.nodes: Ints = network.terminal_buses[self.terminals]
+
+    def _rows(self) -> tuple[Ints, Ints]:
+        (terminals, read), ties = super()._rows(), self.network.ties
+        tied = self.network.first_tie + np.arange(len(ties.nodes))
+        return np.concatenate([terminals, tied]), np.concatenate([read, ties.quantities])
+
+    @cached_property
+    def equations(self) -> Equations:
+        # Straight steps change the currents exactly as planned, however stiff the branch.
+        return self.network.equations(self.quantities, self.terminals, LinearEquations)
+
+    @cached_property
+    def active(self) -> Bools:
+        return np.concatenate([super().active[: self.first_tie], self.network.ties.angular])
+
+    @cached_property
+    def units(self) -> Floats:
+        count = len(self.table)
+        read, amperes = self.read[:count], self.network.bases_v[self.nodes[:count]] / (1e3 * BASE_KVA)
+        return np.select(
+            [read == ANGLE, self.at_voltage[:count], read == MAGNITUDE], [np.pi / 180, 1.0, amperes], 1 / BASE_KVA
+        )
+
+    def convert(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats, Bools]:
+        (z, sigma, used), ties = super().convert(values, sigmas), self.network.ties
+        z[self.first_tie :], sigma[self.first_tie :] = ties.values, ties.sigmas
+        return z, sigma, self.with_ties(used)
+
+    def with_ties(self, used: Bools) -> Bools:
+        """These rows, with just the ties that no voltmeter among them replaces."""
+        feeder, ties, used = self.network, self.network.ties, used.copy()
+        voltmeters = np.flatnonzero(used & self.at_voltage)
+        angles, nodes = self.read[voltmeters] == ANGLE, self.nodes[voltmeters]
+        for row in ties.anchors:
+            used[self.first_tie + row] = feeder.components[ties.nodes[row]] not in feeder.components[nodes[angles]]
+        read = feeder.among([nodes[~angles]])
+        for row, phases in ties.balances:
+            used[self.first_tie + row] = not read[phases].all()
+        return used
+
+    def _terminal(self, index: int) -> int:
+        feeder, table = self.network, self.table
+        kind, to_bus, branch = table.kinds[index], table.to_buses[index], table.branches[index]
+        node = self._node(index)
+        if not to_bus and not branch:
+            if kind in ("pf", "qf"):
+                raise table.error(index, "a flow needs the bus that it goes toward. Fill in to_bus.")
+            return node if kind in ("vm", "va") else feeder.count + node
+        if kind in ("vm", "va", "p", "q"):
+            cure = f", or use the kind {kind}f for a flow" if kind in ("p", "q") else ""
+            raise table.error(index, f"the kind {kind} is read at a bus. Leave to_bus and branch empty{cure}.")
+        return 2 * feeder.count + self._end(index, node)
+
+    def _bus(self, index: int, name: str) -> dict[str, int]:
+        if (nodes := self.network.bus(name)) is None:
+            raise self.table.error(index, self.network.no_bus(name))
+        return nodes
+
+    def _node(self, index: int) -> int:
+        table = self.table
+        nodes, given = self._bus(index, table.buses[index]), table.phases[index]
+        if (phase := _PHASES.get(given.removesuffix(".0"))) is None:
+            wrong = f"'{given[:20]}' is not a phase" if given else "the phase is empty"
+            raise table.error(index, f"{wrong}. On a feeder each reading is of one phase to the ground: a, b or c.")
+        if phase not in nodes:
+            raise table.error(
+                index,
+                f"bus {table.buses[index]} has no phase {phase} in {self.network.source}, only {listing(nodes)}. "
+                "Correct the phase, or delete the row.",
+            )
+        return nodes[phase]
+
+    def _end(self, index: int, node: int) -> int:
+        feeder, table = self.network, self.table
+        to_bus, branch = table.to_buses[index], table.branches[index].lower()
+        if to_bus:
+            far = feeder.bus_names[next(iter(self._bus(index, to_bus).values()))]
+            ends = feeder.between.get((node, far), [])
+        else:
+            ends = np.flatnonzero(feeder.ends.nodes == node).tolist()
+        names = {end: feeder.branches[feeder.ends.branches[end]].name for end in ends}
+        if branch:
+            ends = [end for end in ends if branch in (names[end], names[end].partition(".")[2])]
+        if len(ends) > 1:
+            ends = [end for end in ends if feeder.terminal_live[2 * feeder.count + end]] or ends[:1]
+        if len(ends) == 1:
+            return ends[0]
+        place = f"phase {feeder.phases[node]} of bus {table.buses[index]}" + (f" toward {to_bus}" if to_bus else "")
+        if ends:
+            which = listing(names[end] for end in ends)
+            raise table.error(index, f"several branches leave {place}. Say which in the branch column: {which}.")
+        cure = f"Use one of: {listing(names.values())}." if names else "Correct the buses or the phase."
+        raise table.error(
+            index, f"no branch {branch[:60] + ' ' * bool(branch)}leaves {place} in {feeder.source}. {cure}"
+        )

@@ -1,0 +1,55 @@
+"""What an OpenDSS script may say. Whatever is not listed here is refused."""
+
+import re
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+PLAIN_COMMANDS = _words("calcvoltagebases makebuslist reprocessbuses buildy setloadandgenkv")
+SWITCHING_COMMANDS = _words("enable disable open close select")
+SKIPPED_COMMANDS = _words("""
+    show plot export dump summary visualize buscoords latlongcoords giscoords setbusxy interpolate rotate uuids
+    addbusmarker clearbusmarkers help about ? get panel formedit sample closedi quit totals totalpowers voltages
+    currents powers seqvoltages seqcurrents seqpowers losses phaselosses cktlosses puvoltages vdiff nodediff
+    nodelist zsc zsc10 zsc012 ysc varvalues varnames classes relcalc
+""")
+"""Reports and drawings, which leave the circuit as it is."""
+
+OPTIONS = _words("""
+    voltagebases defaultbasefrequency basefrequency frequency earthmodel longlinecorrection loadmult genmult loadmodel
+    controlmode maxcontroliter maxiterations miniterations tolerance algorithm allocationfactors cfactors year
+    %growth allowduplicates neglectloady normvminpu normvmaxpu emergvminpu emergvmaxpu %normal
+""")
+SKIPPED_OPTIONS = re.compile(
+    r"mode|number|stepsize|h|hour|sec|time|random|casename|nodewidth|daisysize|showexport|showreports|loadshapeclass"
+    r"|demandinterval|diverbose|overloadreport|voltexceptionreport|defaultdaily|defaultyearly|mark.*|.*marker.*"
+)
+"""Time series, reports and drawings: the circuit is always solved as one snapshot."""
+
+SHAPES = _words("loadshape tshape priceshape growthshape spectrum")
+"""These are defined by name alone, since a snapshot at the fundamental reads nothing from them."""
+SWITCHGEAR = _words("relay recloser fuse swtcontrol")
+INJECTORS = _words("load generator pvsystem storage isource")
+WINDINGS = _words("transformer autotrans")
+CLASSES = (
+    SHAPES
+    | SWITCHGEAR
+    | INJECTORS
+    | WINDINGS
+    | _words("""
+        vsource line capacitor reactor linecode wiredata cndata tsdata linespacing linegeometry xfmrcode xycurve
+        tcc_curve regcontrol capcontrol invcontrol expcontrol storagecontroller monitor energymeter sensor
+    """)
+)
+
+LIBRARY_PROPERTIES = _words("usermodel userdata shaftmodel shaftdata dynadll dynadata dynamiceq dynout")
+FILE_VALUE = re.compile(r"=|^\W*@")
+"""An array such as (file=loads.csv) is read from a file, and a variable could stand for one."""
+
+MOST = {
+    **dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps", "seasons", "shots"), 24),
+    **dict.fromkeys(("npts", "maxcontroliter", "maxiterations", "miniterations"), 10_000),
+}
+"""Counts that set how much memory or time OpenDSS takes."""
