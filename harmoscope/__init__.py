@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from harmoscope.io_drivers.recordings import ReadOptions
     from harmoscope.live.streaming import stream
     from harmoscope.locating import locate
+    from harmoscope.placing import place
     from harmoscope.replaying import replay
     from harmoscope.report.run_page import write_report
     from harmoscope.runs import Run, open_run
@@ -46,6 +47,7 @@ __all__ = [
     "open_console",
     "open_run",
     "phasor",
+    "place",
     "replay",
     "simulate",
     "stream",
@@ -63,6 +65,7 @@ _HOMES = {
     "open_console": "console",
     "locate": "locating",
     "open_run": "runs",
+    "place": "placing",
     "replay": "replaying",
     "simulate": "simulation",
     "stream": "live.streaming",

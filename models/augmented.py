@@ -34,6 +34,8 @@ class Augmented:
 
     a: Floats
     c: Floats
+    inputs: Floats
+    """The unknown inputs' values are inputs @ x."""
     sources: tuple[NoiseSource, ...]
 
 
@@ -76,4 +78,4 @@ def augment(network: Network, frequency_hz: float, *, shaped: bool) -> Augmented
     c[:, :own] = network.c
     a[:own] = network.b @ value
     a[:own, :own] = network.a
-    return Augmented(a, c, tuple(NoiseSource(*key, np.transpose(gains)) for key, gains in driven.items()))
+    return Augmented(a, c, value, tuple(NoiseSource(*key, np.transpose(gains)) for key, gains in driven.items()))

@@ -15,7 +15,7 @@ from harmoscope.models.discrete import discretise, gramian, steady_covariance
 from harmoscope.models.errors import EstimationError
 from harmoscope.models.linalg import Resolvent
 from harmoscope.models.network import Network, build_network
-from harmoscope.models.observability import blindness, explain, mending_meters
+from harmoscope.models.observability import blindness, explain, hidden_states, mending_meters
 
 DEFAULT_INTENSITY = {"emf": 1.0, "fundamental": 0.01, "current": 30.0, "slope": 3000.0, "smooth": 30.0}
 """In pu^2/s: between what clean and rough supplies, and light and heavy dimmers, tune to."""
@@ -100,6 +100,26 @@ class FilterModel:
         rest_pu2 = _FIRST_REST_PU2 * min(_FEW_STATES / len(unit), 1.0) ** 3
         states = np.hstack(list(following @ self.network.response(hz, rows) * shares / orders[:, None, None]))
         return _FIRST_WAVES_PU2 * (states @ states.conj().T).real + rest_pu2 * unit
+
+    def input_spectra(self, frequencies_hz: Floats) -> Floats:
+        """Sources x frequencies x inputs: the two-sided power density, in pu^2/Hz, that a unit intensity gives."""
+        model, own = self._continuous, len(self.network.a)
+        shifted = 2j * np.pi * frequencies_hz[:, None, None] * np.eye(len(model.a) - own) - model.a[own:, own:]
+        response = model.inputs[:, own:] @ np.linalg.inv(shifted)
+        return np.array([(np.abs(response @ source.gain[own:]) ** 2).sum(axis=2) for source in self.sources])
+
+    def sees_as_much(self, meters: Sequence[str]) -> bool:
+        """Whether these few of the model's meters leave no more hidden than all of them."""
+        model, hidden = self._continuous, self._blind.hidden.shape[1]
+        if len(meters) < max(len(self.network.inputs) - hidden, 1):
+            return False
+        return hidden_states(model.a, model.c[self.network.rows(meters)], self.bench.frequency_hz).shape[1] <= hidden
+
+    def with_meters(self, meters: Sequence[str]) -> "FilterModel":
+        """The model with fewer meters, which must see as much."""
+        new = copy.copy(self)
+        new.meters, new.h = tuple(meters), self.c[self.network.rows(meters)]
+        return new
 
     def projected(self, to_new: Floats, from_new: Floats) -> "FilterModel":
         """The model on fewer states, where to_new @ from_new is the identity."""

@@ -15,7 +15,7 @@ from harmoscope.models.errors import EstimationError, warn
 from harmoscope.rt_core.designs import Configuration, Design, Designs
 
 LEAST_SAMPLES = 128
-_INTENSITY_RANGE = (1e-4, 1e5)  # as a share of the default
+INTENSITY_RANGE = (1e-4, 1e5)  # as a share of the default
 _LEAST_LIVE_INTENSITY = (
     1e-2  # a gain tuned sharply to a quiet load would be far off after a step, until the next tuning
 )
@@ -25,7 +25,7 @@ _LARGEST_STEP = np.log(100.0)
 _WORTH_A_STEP, _WORTH_RETUNING, _WORTH_A_LARGE_RETUNING = np.log([1.12, 1.5, 3.0])
 _LONGEST_BRIDGE_SAMPLES = 3
 _UNDERSTATED = 1.5
-_USED_SHARE = 0.5
+USED_SHARE = 0.5
 """Of the likeliest intensities. The likelihood weighs the strong low orders, but the error is made near the filter's
 cut-off, where real loads and supplies have fallen below the model. On ngspice records this gains up to a tenth, and
 costs at most 5 %."""
@@ -36,7 +36,7 @@ class Tuner:
 
     def __init__(self, designs: Designs, *, live: bool = False) -> None:
         self._designs = designs
-        self._range = (_LEAST_LIVE_INTENSITY, _INTENSITY_RANGE[1]) if live else _INTENSITY_RANGE
+        self._range = (_LEAST_LIVE_INTENSITY, INTENSITY_RANGE[1]) if live else INTENSITY_RANGE
         meters = designs.bench.fed_meters
         self._bases = np.array([designs.bench.quantities[meter.signal].base for meter in meters])
         self._stated = np.array([meter.sigma or 0.0 for meter in meters])
@@ -51,7 +51,7 @@ class Tuner:
         # What a reduced model may leave out depends on the levels, so the first result is checked on its own one.
         for _ in range(2 if self._designs.large and not self._tuned else 1):
             trials = self._designs.design(tuned).trials if self._designs.large else self._designs
-            tuned = _scaled(self._likeliest(samples, _scaled(tuned, 1 / _USED_SHARE), trials), _USED_SHARE)
+            tuned = _scaled(self._likeliest(samples, _scaled(tuned, 1 / USED_SHARE), trials), USED_SHARE)
         return tuned
 
     def _likeliest(self, samples: Floats, start: Configuration, trials: Designs) -> Configuration:

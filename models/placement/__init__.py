@@ -1,0 +1,1 @@
+"""Where to put the meters: the published search, and one by expected error."""
