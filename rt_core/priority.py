@@ -16,7 +16,7 @@ _SWITCH_S = 0.0002
 
 def raise_priority() -> str:
     """Holds for this thread and those that it starts. Returns 'realtime', 'high' or 'normal'."""
-    if sys.platform == "linux":
+    if hasattr(os, "sched_setscheduler"):
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(_FIFO_PRIORITY))
             return "realtime"
