@@ -44,6 +44,10 @@ class Rows:
         """H as an ordinary matrix, in which node k has the columns 2 k and 2 k + 1."""
         return sparse.csr_array((jacobian.ravel(), self._columns, self._start), (self.count, 2 * self.node_count))
 
+    def transposed(self, jacobian: Floats) -> sparse.csc_array:
+        """H', made directly: in a small problem, making a matrix costs more than using it."""
+        return sparse.csc_array((jacobian.ravel(), self._columns, self._start), (2 * self.node_count, self.count))
+
 
 class Pattern:
     """An elimination order for the gain of `rows`, and the blocks that its factor fills.

@@ -171,7 +171,7 @@ def solve(problem: Problem, near: Floats | None = None, first_gain: Gain | None 
     size, converged, iteration = np.inf, False, 0
     for iteration in range(1, problem.max_iterations + 1):
         forces = weights * (residuals + targets)
-        step = gain.solve(model.rows.matrix(jacobian).T @ forces)
+        step = gain.solve(model.rows.transposed(jacobian) @ forces)
         if iteration > _BOLD_STEPS and problem.tolerance < np.abs(step).max() < _LONGEST_NEWTON_STEP:
             step = _newton_step(model, state, jacobian, weights, forces, gain)
         before, size = size, float(np.abs(step).max())
