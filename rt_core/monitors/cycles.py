@@ -21,7 +21,7 @@ _MOST_STEPS = 1150
 _FRESH_START_STEPS = 50
 _BRIDGED_CYCLES = 1 / 32
 _LEAST_POWER = 400.0  # of the fundamental over its noise, for its phase to be followed
-_LEAST_NOISE_PU = 2e-4
+LEAST_NOISE_PU = 2e-4
 _MISSING, _CONSTANT = 1, 2
 
 
@@ -90,7 +90,7 @@ def measure_noise(samples: Floats, bases: Floats) -> Floats:
     squares = np.diff(samples, 4, axis=0) ** 2
     known = np.isfinite(squares)
     power = np.where(known, squares, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    return np.maximum(np.sqrt(power / 70) / bases, _LEAST_NOISE_PU)
+    return np.maximum(np.sqrt(power / 70) / bases, LEAST_NOISE_PU)
 
 
 class Cycles:

@@ -7,7 +7,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Complexes, Floats, Ints
 from harmoscope.models.bench import Bench
-from harmoscope.rt_core.monitors.cycles import DEPTH, Cycles, measure_noise
+from harmoscope.rt_core.monitors.cycles import DEPTH, LEAST_NOISE_PU, Cycles, measure_noise
 from harmoscope.rt_core.monitors.diagnosis import Verdict, diagnose
 from harmoscope.rt_core.monitors.evidence import Observation, observe
 from harmoscope.rt_core.monitors.responses import Ports, Response
@@ -58,6 +58,11 @@ class Inquiry:
         measured = measure_noise(samples, self.bases)
         sigmas = np.where(measured > 1.2 * self._stated_pu, measured, self._stated_pu)
         return sigmas * math.sqrt(2 / self.cycles.length)
+
+    def noise_is_unknown(self, column: int) -> bool:
+        """Whether a meter has no sigma, and had no values or constant ones when its noise was measured."""
+        sigma_pu = self.noise[column] * math.sqrt(self.cycles.length / 2)
+        return not self._stated_pu[column] and sigma_pu < 1.2 * LEAST_NOISE_PU
 
     def observe(self, cycles: Complexes, columns: Ints) -> Observation:
         return observe(cycles, columns, self.noise, self._tolerances, self.response, self.cycles.frequency_error)

@@ -234,16 +234,20 @@ class Monitor:
 
     def _calm_down(self) -> bool:
         """The residual never settles: name the meter behind that, or else see whether the noise has grown."""
-        self._restless_for = 0
-        if not self._afford():
-            return False
         if culprit := restless_meter(self._cycles.phasors[-LONG_CYCLES:], self._columns, self._screen.white):
-            return self._set_aside(culprit, _HINDSIGHT)
-        noise = self._inquiry.noise_in(self._samples[-_CALM_STEP * self._cycles.length :])
-        if (noise > 1.5 * self._inquiry.noise)[self._columns].sum() > 1:  # one alone may yet be named
-            self._inquiry.noise[self._columns] = noise[self._columns]
-            self._rescreen()
+            self._set_aside(culprit, _HINDSIGHT)
+            self._restless_for = 0
+            return True
+        if self._restless_for >= 2 * _RESTLESS:
+            self._restless_for = -_RESTLESS  # it may go on for ever, so look less often
+            self._measure_noise(self._columns.tolist())
         return False
+
+    def _measure_noise(self, columns: list[int]) -> None:
+        noise = self._inquiry.noise_in(self._samples[-_CALM_STEP * self._cycles.length :])[columns]
+        if (noise > 1.3 * self._inquiry.noise[columns]).any():
+            self._inquiry.noise[columns] = noise
+            self._rescreen()
 
     def _mind_the_silent(self) -> None:
         """Meters with no values, or with one value far from zero while others move, need no other to check them."""
@@ -285,6 +289,8 @@ class Monitor:
         aside.review_at = self._clock + round(_REVIEW * self._cost)
         sound = not (cycles.missing_for[column] or cycles.constant_for[column]) and len(cycles.phasors) >= LONG_CYCLES
         if sound:
+            if inquiry.noise_is_unknown(column):
+                self._measure_noise([column])
             columns, latest = np.sort(np.append(self._columns, column)), cycles.phasors[-LONG_CYCLES:]
             reference = self._nearest(latest.mean(axis=0), columns)[0]
             sound = is_sound(column, inquiry.observe(latest, columns), inquiry.response, reference)

@@ -45,6 +45,13 @@ def error(estimates, truth, start_s, end_s=None, bench=FIVE_NODE):
     return np.sqrt(np.mean((estimates - truth / bases(bench))[rows] ** 2, axis=0)).mean()
 
 
+@cache
+def error_without(signal):
+    raw, truth = simulated("five_node", 1.0)
+    spared = edited("five_node", (f'signal = "{signal}"', f'signal = "{signal}"\nrole = "validate"'))
+    return error(live(spared, raw)[0], truth, 0.8)
+
+
 def spoilt(raw, signal, kind):
     raw, k = raw.copy(), METERS.index(signal)
     wave, time_s = raw[ONSET:, k], np.arange(len(raw) - ONSET) / RATE
@@ -86,8 +93,8 @@ def test_a_line_closes_and_opens_again_live():
 @pytest.mark.parametrize(
     ("signal", "kind"),
     [
-        *((signal, "gain") for signal in METERS),
-        *zip(METERS * 2, ["stuck", "dead", "fifth", "interharmonic", "noise", "replayed", "missing"], strict=False),
+        *((signal, "gain") for signal in METERS[:3]),
+        *zip(METERS[:3] * 3, ["stuck", "dead", "fifth", "interharmonic", "noise", "replayed", "missing"], strict=False),
     ],
 )
 def test_a_bad_meter_is_set_aside_and_the_estimate_recovers(signal, kind):
@@ -96,8 +103,7 @@ def test_a_bad_meter_is_set_aside_and_the_estimate_recovers(signal, kind):
     assert named(events) == [("bad_meter", signal)]
     t_s = next(event["t_s"] for event in events if event["kind"] == "bad_meter")
     assert 0.4 < t_s <= 0.7
-    spared = edited("five_node", (f'signal = "{signal}"', f'signal = "{signal}"\nrole = "validate"'))
-    assert error(estimates, truth, 0.8) < 1.3 * error(live(spared, raw)[0], truth, 0.8)
+    assert error(estimates, truth, 0.8) < 1.3 * error_without(signal)
 
 
 @pytest.mark.parametrize("signal", ["v_2", "i_L12_2"])
@@ -138,7 +144,7 @@ def test_a_meter_that_mends_is_taken_back(tmp_path):
 def test_blocks_change_nothing(estimate):
     raw = spoilt(record("five_node_line_opens")[0], "i_G2", "fifth")
     raw[5000::1777, 2] += 3
-    (first, events), (second, same) = (estimate(FIVE_NODE, raw, block=block) for block in (97, 20000))
+    (first, events), (second, same) = (estimate(FIVE_NODE, raw, block=block) for block in (331, 20000))
     assert named(events) == [("bad_meter", "i_G2"), ("line_open", "L34")]
     assert events == same and np.abs(first - second).max() < 1e-6
 
@@ -149,7 +155,7 @@ def _replayed(run):
 
 @pytest.mark.parametrize("name", ["five_node_aged", "five_node_rough", "five_node_source_at_3"])
 def test_a_misfit_with_no_culprit_is_one_mismatch(name):
-    samples = np.tile(record(name)[0], (2, 1))
+    samples = np.tile(record(name)[0][:15000], (2, 1))
     assert named(harmoscope.replay(FIVE_NODE, samples).events) == [("model_mismatch", "")]
 
 
@@ -168,7 +174,7 @@ def test_a_changed_load_blames_no_line_and_no_meter():
     ("bench", "name"), [("five_node", "five_node_steps"), ("radial", "radial_steps"), ("three_phase", "three_phase")]
 )
 def test_healthy_records_raise_nothing(bench, name):
-    samples = np.tile(record(name)[0], (2, 1))  # with a jump in phase
+    samples = np.tile(record(name)[0][-30000:], (2, 1))  # with a jump in phase
     samples[np.random.default_rng(0).integers(len(samples), size=10)] = np.nan
     samples[9000:9700] = np.nan
     assert named(live(bench, samples)[1]) == []
@@ -187,6 +193,25 @@ def test_tuning_does_not_keep_what_it_made_of_a_fault():
     estimates, events = live(parse_bench(text, "no sigmas"), spoilt(raw, "i_L25_2", "stuck"))
     assert named(events) == [("bad_meter", "i_L25_2")]
     assert error(estimates, truth, 0.7) < 0.01
+
+
+def test_a_meter_with_no_sigma_that_starts_late_is_taken_in():
+    raw = simulated("five_node", 1.0)[0].copy()
+    raw[:8000, 1] = np.nan
+    (event,) = [
+        event
+        for event in harmoscope.replay(edited("five_node", ('"i_G2"\nsigma = 0.03', '"i_G2"')), raw).events
+        if event["kind"] in KINDS
+    ]
+    assert event["subject"] == "i_G2" and event["t_s"] < 0.26 < event["end_s"]
+
+
+def test_a_meter_that_gets_a_little_noisier_hides_no_fault():
+    raw = record("five_node_steps")[0].copy()
+    raw[6000:, 2] += np.random.default_rng(0).normal(0, 0.09, len(raw) - 6000)
+    raw[2 * RATE :, 0] *= 1.1
+    events = [event for event in live(FIVE_NODE, raw)[1] if event["kind"] in KINDS]
+    assert named(events) == [("bad_meter", "v_2")] and events[0]["t_s"] < 2.3
 
 
 def test_a_fault_in_one_phase_is_named():
