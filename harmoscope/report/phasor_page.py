@@ -41,7 +41,7 @@ def phasor_report(estimate: Estimate, title: str, snapshots: Sequence[Mapping[st
             [figure_of(estimate.objective), tag("small", f" for {estimate.degrees_of_freedom} degrees of freedom")]
         ),
         "Chi-square test": badge(estimate.chi_square),
-        "Bad readings": badge(str(len(estimate.bad)), "bad") if estimate.bad else "none",
+        "Bad readings": badge(str(len(estimate.bad)), "bad") if estimate.bad else "none found",
     }
     subtitle = f"Steady-state estimate by the {estimate.method} method, in {estimate.iterations} iterations"
     subtitle += f", of snapshot {estimate.snapshot}." if estimate.snapshot else "."
@@ -110,13 +110,15 @@ def _state(estimate: Estimate) -> Section:
     places = {bus: k for k, bus in enumerate(dict.fromkeys(buses))}
     x, phases = np.array([places[bus] for bus in buses]), np.array(_texts(state.get("phase", [""] * len(buses))))
     style = {"markersize": 3.5 if len(x) < 200 else 1.5, "rasterized": len(x) > _MOST_VECTOR_POINTS}
+    present = sorted(set(phases.tolist()))
     with picture(_WIDTH_MM, 110) as figure:
         top, bottom = figure.subplots(2, sharex=True)
         for axes, name, sigma in ((top, "vm_pu", "vm_sigma_pu"), (bottom, "va_deg", "va_sigma_deg")):
-            for colour, phase in zip(SERIES, sorted(set(phases.tolist())), strict=False):
+            for k, phase in enumerate(present):
                 rows, label = phases == phase, "estimated" + f", phase {phase}" * bool(phase)
                 values, bars = np.asarray(state[name])[rows], ERROR_BAR_SIGMAS * np.asarray(state[sigma])[rows]
-                _points_with_bars(axes, x[rows], values, bars, color=colour, label=label, **style)
+                beside = x[rows] + 0.6 * (k - (len(present) - 1) / 2) / len(present)
+                _points_with_bars(axes, beside, values, bars, color=SERIES[k % len(SERIES)], label=label, **style)
         used = zip(_texts(readings["bus"]), readings["kind"], readings["status"], readings["value"], strict=True)
         read = [
             (places[bus], pu) for bus, kind, status, pu in used if kind == "vm" and status != "bad" and bus in places
@@ -190,7 +192,7 @@ def _table(columns: Columns, flag: str, rows: Sequence[int] | None = None) -> Ht
     def cell(name: str, row: int) -> object:
         value = columns[name][row]
         if name in bars:
-            decimals = 3 if name.endswith(("_deg", "_kw", "_kvar", "_a", "_v")) else 4
+            decimals = {"deg": 3, "kw": 2, "kvar": 2}.get(name.rpartition("_")[2], 4)
             return with_bar(value, ERROR_BAR_SIGMAS * columns[bars[name]][row], "", decimals)
         return figure_of(value) if name in numeric else badge(value) if name == "status" else value
 
