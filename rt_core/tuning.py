@@ -25,6 +25,7 @@ _LARGEST_STEP = np.log(100.0)
 _WORTH_A_STEP, _WORTH_RETUNING, _WORTH_A_LARGE_RETUNING = np.log([1.12, 1.5, 3.0])
 _LONGEST_BRIDGE_SAMPLES = 3
 _UNDERSTATED = 1.5
+_LEAST_OF_ROUGH = 0.9
 USED_SHARE = 0.5
 """Of the likeliest intensities. The likelihood weighs the strong low orders, but the error is made near the filter's
 cut-off, where real loads and supplies have fallen below the model. On ngspice records this gains up to a tenth, and
@@ -62,7 +63,7 @@ class Tuner:
         first, self._tuned = not self._tuned, True
         best = self._with_rough_sigmas(samples, design) if first else start
         sources = len(start.intensities)
-        low, high = self._bounds(design)
+        low, high = self._bounds(samples, design)
         levels = np.log([*best.intensities, *np.square(best.sigmas)])
         pace, last = np.ones(len(levels)), np.zeros(len(levels))
         for step in range(16 if first else 4):
@@ -91,20 +92,34 @@ class Tuner:
                 )
         return best
 
-    def _bounds(self, design: Design) -> tuple[Floats, Floats]:
+    def _bounds(self, samples: Floats, design: Design) -> tuple[Floats, Floats]:
         defaults = np.array(design.model.default_intensities)
         low, high = (
             np.log([*defaults * share, *(self._bases * sigma_pu) ** 2])
             for share, sigma_pu in zip(self._range, _SIGMA_RANGE_PU, strict=True)
         )
-        low[len(defaults) :] = np.maximum(low[len(defaults) :], 2 * np.log(self._stated + 1e-300))
+        # A meter that sees an input at once has no likeliest noise: the input's walk can take it all over.
+        least = self._stated.copy()
+        if self._free_sigmas.any():
+            least[design.columns] = np.maximum(least[design.columns], _LEAST_OF_ROUGH * self._rough_sigmas(samples))
+        low[len(defaults) :] = np.maximum(low[len(defaults) :], 2 * np.log(least + 1e-300))
         return low, np.maximum(low, high)
 
-    def _with_rough_sigmas(self, samples: Floats, design: Design) -> Configuration:
-        """A start for unknown sigmas: fourth differences hold almost nothing but noise."""
-        rough = np.array(design.configuration.sigmas)
+    def _rough_sigmas(self, samples: Floats) -> Floats:
+        """Fourth differences hold almost nothing but noise. At a low rate, their change over a cycle holds less."""
+        differences = np.diff(samples, 4, axis=0)
+        sizes = np.median(np.abs(differences), axis=0)
+        period = round(self._designs.sample_rate_hz / self._designs.bench.frequency_hz)
+        if len(differences) >= 2 * period:
+            changes = differences[period:] - differences[:-period]
+            sizes = np.minimum(sizes, np.median(np.abs(changes), axis=0) / np.sqrt(2))
         # The median passes over a dimmer's edges. It is 0.6745 sigmas of the differences, which have 70 variances.
-        rough[design.columns] = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / (0.6745 * np.sqrt(70))
+        return sizes / (0.6745 * np.sqrt(70))
+
+    def _with_rough_sigmas(self, samples: Floats, design: Design) -> Configuration:
+        """A start for unknown sigmas."""
+        rough = np.array(design.configuration.sigmas)
+        rough[design.columns] = self._rough_sigmas(samples)
         self._free_sigmas |= rough > _UNDERSTATED * self._stated
         rough = np.clip(rough, *np.outer(_SIGMA_RANGE_PU, self._bases))
         sigmas = np.where(self._free_sigmas, rough, design.configuration.sigmas)

@@ -98,6 +98,13 @@ def test_sigmas_that_the_bench_leaves_out_are_found_in_the_data():
     )
 
 
+def test_a_meter_that_sees_an_input_at_once_keeps_its_noise():
+    bench = edited("radial", ("sigma = 0.7", ""), ("sigma = 0.03", ""), ('signal = "i_G1"', 'signal = "i_NL2"'))
+    raw, truth = Plant(bench, seed=1).advance(6400)
+    found = harmoscope.Estimator(bench).process(raw).changes[0].sigmas[0]
+    assert found == pytest.approx(np.std(raw[:, 0] - truth[:, bench.signals.index("i_NL2")]), rel=0.25)
+
+
 def test_a_sigma_that_is_far_too_small_gives_way_to_the_data_with_a_warning():
     samples, truth = simulated("five_node", 0.5)
     with pytest.warns(
