@@ -44,8 +44,6 @@ class _Outcome(NamedTuple):
 
 class AreaEstimator(GridEstimator):
     def __init__(self, network: Network, table: Measurements, rule: SeedRule, crew: _Crew, **options: Any) -> None:
-        if not isinstance(network, Network):
-            raise InputError(f"{network.source}: areas are for balanced grids. Estimate a feeder without --areas.")
         if options.get("method", "wls") != "wls":
             raise InputError("areas are estimated and merged by weighted least squares. Leave out --method or --areas.")
         super().__init__(network, table, **options)

@@ -70,8 +70,6 @@ class Partition:
 
 def partition(network: Network, table: Measurements, rule: SeedRule, zero_injections: ZeroInjections) -> Partition:
     """The areas as they grow. Only where the meters are counts, and the network need not be observable."""
-    if not isinstance(network, Network):
-        raise InputError(f"{network.source}: areas are for balanced grids. Give a MATPOWER file.")
     meters = Meters(network, table, zero_injections)
     structure = Structure(meters)
     if not (meters.usable & ~meters.exact).any():

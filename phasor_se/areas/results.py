@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from harmoscope.models.arrays import Complexes
 from harmoscope.phasor_se.areas.division import Division
 from harmoscope.phasor_se.areas.partition import Partition
 from harmoscope.phasor_se.transmission.results import GridEstimate
@@ -44,10 +45,10 @@ class AreaEstimate(GridEstimate):
     `merge_gap_pu` is how far the single merge of the local estimates lay from the final state.
     """
 
-    def __init__(self, *arguments: Any, rounds: list[Round], merged: np.ndarray) -> None:
+    def __init__(self, *arguments: Any, rounds: list[Round], merged: Complexes) -> None:
         super().__init__(*arguments)
         self.rounds = rounds
-        self.merge_gap_pu = float(np.nanmax(np.abs(merged - self.voltages_pu)))
+        self.merge_gap_pu = float(np.fmax.reduce(np.abs(merged - self.voltages_pu)))
 
     @cached_property
     def partition(self) -> Partition:
