@@ -13,6 +13,7 @@ from harmoscope.models.errors import DeviceError, EstimationError, HarmoscopeErr
 if TYPE_CHECKING:
     from harmoscope import phasor
     from harmoscope.analyzing import analyze
+    from harmoscope.archives import analyze_each, replay_each
     from harmoscope.calibrating import calibrate
     from harmoscope.checking import check
     from harmoscope.console import open_console
@@ -39,6 +40,7 @@ __all__ = [
     "ReadOptions",
     "Run",
     "analyze",
+    "analyze_each",
     "calibrate",
     "check",
     "export",
@@ -49,6 +51,7 @@ __all__ = [
     "phasor",
     "place",
     "replay",
+    "replay_each",
     "simulate",
     "stream",
     "write_report",
@@ -58,6 +61,7 @@ _HOMES = {
     "ReadOptions": "io_drivers.recordings",
     "Run": "runs",
     "analyze": "analyzing",
+    "analyze_each": "archives",
     "calibrate": "calibrating",
     "check": "checking",
     "export": "exporting",
@@ -67,6 +71,7 @@ _HOMES = {
     "open_run": "runs",
     "place": "placing",
     "replay": "replaying",
+    "replay_each": "archives",
     "simulate": "simulation",
     "stream": "live.streaming",
     "write_report": "report.run_page",

@@ -71,6 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             outcome = args.execute(args)
         print(json_text(outcome.document) if args.json else printable(outcome.text), flush=True)
+        return int(outcome.exit_code)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # the reader, such as `head`, has enough
     except (HarmoscopeError, OSError) as error:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
@@ -11,6 +11,7 @@ from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.io_drivers.recordings import ReadOptions
 from harmoscope.io_drivers.recordings.feed import Feed, Wanted, open_feed
+from harmoscope.io_drivers.run_file.background import in_background
 from harmoscope.io_drivers.run_file.layout import (
     Acquisition,
     Header,
@@ -32,6 +33,7 @@ from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.probes import PROBE_EVENTS
 from harmoscope.rt_core.quality.dips import VOLTAGE_EVENTS
 from harmoscope.rt_core.settings import MAX_BLOCK_SAMPLES, PARTS, Settings, check_count
+from harmoscope.rt_core.steady import usable_cores
 from harmoscope.runs import Run
 
 _BLOCK_SAMPLES = 4096
@@ -89,9 +91,11 @@ def replay(
         if repeat:
             found_again = (*PROBE_EVENTS, *VOLTAGE_EVENTS)
             writer.append({"events": event_rows([e for e in stored_events(repeat) if e["kind"] not in found_again])})
-        for raw in _blocks(feed, block_samples or _BLOCK_SAMPLES):
-            writer.append(table_rows(raw, pipeline.process(raw)))
-            progress(feed.done)
+        aside = scratch and pipeline.designs.large and usable_cores() > 1
+        with in_background(writer.append) if aside else nullcontext(writer.append) as append:
+            for raw in _blocks(feed, block_samples or _BLOCK_SAMPLES):
+                append(table_rows(raw.copy() if aside else raw, pipeline.process(raw)))
+                progress(feed.done)
         writer.append(table_rows(None, pipeline.finish()))
         _check_something_came(pipeline, acquisition)
         writer.finish(pipeline.summary())

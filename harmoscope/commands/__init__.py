@@ -16,6 +16,7 @@ class Outcome(NamedTuple):
 
     document: dict[str, Any]
     text: str
+    exit_code: int = 0
 
 
 def add_bench(parser: argparse.ArgumentParser) -> None:

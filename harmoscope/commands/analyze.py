@@ -7,6 +7,7 @@ import argparse
 from typing import Any
 
 from harmoscope.commands import Outcome, add_force, name_list, positive_float
+from harmoscope.commands._each import add_each, each_outcome, wants_each
 from harmoscope.commands._quality import add_demand
 from harmoscope.commands._recordings import add_read_options, read_options
 from harmoscope.progress import progress_bar
@@ -24,6 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--voltages", type=name_list, metavar="A,B,C", help="the voltage channels; three are phases")
     group.add_argument("--currents", type=name_list, metavar="A,B,C", help="the current channels, in the same order")
     add_demand(parser)
+    add_each(parser)
     add_read_options(parser)
 
 
@@ -38,6 +40,11 @@ def execute(args: argparse.Namespace) -> Outcome:
     from harmoscope.describing_quality import describe_quality
 
     with progress_bar("Analysing") as progress:
+        if wants_each(args):
+            from harmoscope.archives import analyze_each
+
+            options = {"jobs": args.jobs, "scheduler": args.scheduler, **analysis_options(args)}
+            return each_outcome(analyze_each(args.files, args.out, progress=progress, **options), args.out)
         document = analyze(args.files, out=args.out, progress=progress, **analysis_options(args)).summary()
     text = describe_quality(document)
     return Outcome({"out": args.out, **document}, f"{text}\nWrote {args.out}" if args.out else text)

@@ -3,6 +3,7 @@
 import argparse
 
 from harmoscope.commands import Outcome, add_bench, add_force
+from harmoscope.commands._each import add_each, each_outcome, wants_each
 from harmoscope.commands._estimation import add_estimation, estimation_options
 from harmoscope.commands._recordings import add_map, add_read_options, column_map, read_options
 from harmoscope.progress import progress_bar
@@ -15,6 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_force(parser)
     add_map(parser)
     add_estimation(parser)
+    add_each(parser)
     add_read_options(parser)
 
 
@@ -22,16 +24,16 @@ def execute(args: argparse.Namespace) -> Outcome:
     from harmoscope.describing import describe_run
     from harmoscope.replaying import replay
 
+    options = {"columns": column_map(args), "options": read_options(args), "force": args.force}
+    options |= estimation_options(args)
     with progress_bar("Replaying") as progress:
-        run = replay(
-            args.bench,
-            args.files,
-            out=args.out,
-            columns=column_map(args),
-            options=read_options(args),
-            force=args.force,
-            progress=progress,
-            **estimation_options(args),
-        )
+        if wants_each(args):
+            from harmoscope.archives import replay_each
+
+            where = {"jobs": args.jobs, "scheduler": args.scheduler}
+            return each_outcome(
+                replay_each(args.bench, args.files, args.out, progress=progress, **where, **options), args.out
+            )
+        run = replay(args.bench, args.files, out=args.out, progress=progress, **options)
     document, text = describe_run(run)
     return Outcome({"out": args.out, **document}, f"{text}\nWrote {args.out}")
