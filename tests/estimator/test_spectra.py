@@ -96,3 +96,13 @@ def test_sequence_components_of_an_unbalanced_supply():
     raw, _ = Plant(bench, 1, {"element": [{"name": "Grid", "emf_v": emfs_v}]}).advance(4200)
     found = {name: part.rms[0, 1] for name, part in harmoscope.replay(bench, raw).sequences("e_Grid").items()}
     assert found == pytest.approx({"positive": 230, "negative": 10 / np.sqrt(3), "zero": 10 / np.sqrt(3)}, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::harmoscope.HarmoscopeWarning")
+@pytest.mark.parametrize("gap", [np.s_[:2500], np.s_[2000:3000], np.s_[2000:4000, 0]])
+def test_a_long_gap_in_a_steady_window_leaves_its_spectrum(gap):
+    whole = simulated("radial", 0.5)[0][:6400]
+    holed = whole.copy()
+    holed[gap] = np.nan
+    right, found = (harmoscope.replay("radial", samples).spectra("i_NL2").rms for samples in (whole, holed))
+    np.testing.assert_allclose(found[:, :8], right[:, :8], atol=0.005)
