@@ -18,6 +18,7 @@ _PREFIXES = {
 _PREFIX = "(kilo|milli|micro|nano|[kmun]?)"
 _TIME = re.compile(_PREFIX + r"(?:s|secs?|seconds?|sek|sekunden?|seg|segundos?|secondes?)")
 _ELECTRIC = re.compile(_PREFIX + r"(?:(v|volts?|voltios?)|a|amps?|amp[eè]res?|amperios?)")
+_QUALIFIED = re.compile(r"([kmu][va])[ _-]?(?:rms|pk|peak|ac|dc)")  # with no prefix, Vdc is likelier a name
 _CYRILLIC = str.maketrans("\u0432\u0430\u043a\u043c\u0441\u03bc", "vakmsu")  # and the Greek mu
 _OTHER = re.compile(r"pu|p\.u\.|[km]?(?:w|va|var|hz|ohm)|%|deg|rad|rpm|nm|db[vmu]?|\xb0[cf]?|-|counts?|div")
 _QUANTITY = re.compile(r"(\S{0,40}\d)\s?([^\W\d_]{1,12})")
@@ -25,7 +26,7 @@ _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]\s*([^()\[\]{}]{1,14}?)\s*[)\]}]")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s]\s*|(?<=\d)(?=m?V$))([^\W\d_]{1,12})")
 _TIME_NAME = re.compile(
     r"(?:(?:elapsed|relative|rel|abs|absolute|sim|simulation|sample|utc|unix|epoch|local|date|fecha)[ _./-]?)?"
-    r"(?:t|times?|tout|time[ _-]?stamps?|tiempo|tempo|temps|zeit|uhrzeit|tijd|tid|czas|hora|elapsed|epoch"
+    r"(?:t|times?|tout|time[ _-]?(?:stamp|tag)s?|tiempo|tempo|temps|zeit|uhrzeit|tijd|tid|czas|hora|elapsed|epoch"
     r"|\u0432\u0440\u0435\u043c\u044f|时间|時間|시간)(?:[ _.-]?(?:utc|vector|vec|axis|base|values?|\d{1,2}))?"
     r"|x|x[ _-]?(?:axis|value)"
 )
@@ -35,7 +36,8 @@ _COUNTER_NAME = re.compile(
 
 
 def _folded(unit: str) -> str:
-    return unit.strip().strip("()[]{}").strip().casefold().translate(_CYRILLIC)
+    unit = unit.strip().strip("()[]{}").strip().casefold().translate(_CYRILLIC)
+    return qualified[1] if (qualified := _QUALIFIED.fullmatch(unit)) else unit
 
 
 def seconds_per(unit: str) -> float | None:
@@ -81,7 +83,7 @@ def split_heading(heading: str) -> tuple[str, str]:
     if bracketed and is_unit(bracketed[2]) and not re.fullmatch(r"[vV]\([aAsS]\)|[iI]\([vVsS]\)", heading):
         return bracketed[1], bracketed[2]  # but SPICE's V(a) is a node's voltage
     if bracketed and len(bracketed[1]) > 1 and is_time_name(bracketed[1]):
-        return bracketed[1], bracketed[2]
+        return bracketed[1], "" if bracketed[2][-1].isdigit() else bracketed[2]  # Time Tags (Channel 1)
     suffixed = _SUFFIXED.fullmatch(heading)
     if suffixed:
         name, unit = suffixed.groups()

@@ -23,7 +23,7 @@ _STEP_KEYS = (
     "dt",
 )
 _RATE_KEYS = ("samplerate", "samplingrate", "samplingfrequency", "sampleratehz", "fs")
-_START_KEYS = ("start", "t0", "xorg", "xorigin", "hoffset")
+_START_KEYS = ("xorg", "xorigin", "start", "t0", "hoffset")
 _QUANTITY = re.compile(r"(?:CH\d:)?\s*([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\s*([a-zA-Z\xb5\u03bc/]*)(?:\s.*)?")
 _RATE_UNIT = re.compile(r"([kKMG]?)(?:hz|sa?/s|sps)|", re.IGNORECASE)
 _MULTIPLES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -92,6 +92,9 @@ def _as_columns(row: list[str], layout: Layout) -> list[str]:
 def _under(setting: list[str], names: list[str]) -> list[str]:
     """A setting's values, by column. Tektronix repeats the key before each, wherever the columns are."""
     values = [cell for cell in setting if cell and cell != setting[0]]
+    labelled = dict(re.findall(r"([^\s:]+):(\S+)", " ".join(values)))  # Siglent's CH1:V CH2:A
+    if labelled.keys() & set(names):
+        return [labelled.get(name, "") for name in names]
     channels = [at for at, name in enumerate(names) if name and not is_time_name(split_heading(name)[0])]
     if setting[0] and setting.count(setting[0]) > 1 and len(values) == len(channels):
         return [dict(zip(channels, values, strict=True)).get(at, "") for at in range(len(setting))]
@@ -122,8 +125,10 @@ def _names_row(rows: list[list[str]], keyed: dict[str, list[str]], used: list[in
         if key in keyed and any(keyed[key] is row for row in full):
             return keyed[key]
     settings = (*_UNIT_KEYS, *_TIME_UNIT_KEYS)
-    wordy = (row for row in full[:-4:-1] if _is_wordy(row, used, 0.5) and _key(row[0]) not in settings)
-    return next(wordy, None)
+    unlabelled = [row for row in full if not (row[0].endswith(":") and all(map(_QUANTITY.fullmatch, row[1:2])))]
+    wordy = (row for row in full[:-4:-1] if row in unlabelled and _is_wordy(row, used, 0.5))
+    on_top = rows[0] if rows[1:] and not rows[0][0] and rows[1][0].endswith(":") and rows[0] in full else None
+    return on_top or next((row for row in wordy if _key(row[0]) not in settings), None)
 
 
 def _is_wordy(row: list[str], used: list[int], share: float) -> bool:
