@@ -39,6 +39,8 @@ def split_cells(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except csv.Error:
         cells = line.split(separator)
+    if len(cells) == 1 and separator != " " and cells[0].count(separator) > 1 and parse_number(cells[0]) is None:
+        cells = cells[0].split(separator)  # a spreadsheet that took each line for one cell saves it in quotes
     return [cell.strip() for cell in cells]
 
 

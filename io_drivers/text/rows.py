@@ -251,7 +251,8 @@ class _Parser:
         if is_missing(cell):
             return math.nan
         value, other_value = parse_number(cell, decimal), parse_number(cell, other)
-        if self.format.decimal_is_stated or other_value is None or value == other_value:
+        is_plain = other not in cell and value is not None  # but for a typeset minus, say
+        if self.format.decimal_is_stated or is_plain or other_value is None or value == other_value:
             return value
         if value is None:
             return other_value
