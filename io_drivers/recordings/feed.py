@@ -166,6 +166,11 @@ def open_feed(
     for signal, unit in zip(feed.names, feed.units, strict=True):
         if wanted and unit == "A" and signal.startswith(("v_", "e_")):
             warn(f"{columns[signal].file}: {signal} is a voltage, but its column {columns[signal].name} is in amperes.")
+        if wanted and unit.casefold() in ("pu", "p.u.", "%"):
+            warn(
+                f"{columns[signal].file}: the column {columns[signal].name} is in {unit}. "
+                f"Only the scale of the meter on {signal} turns it into volts or amperes: check that it has one."
+            )
     return feed
 
 

@@ -16,6 +16,7 @@ from harmoscope.models.errors import InputError, warn
 
 SLOWEST_WAVEFORM_HZ = 120.0
 _SAME_RATE = 1e-4
+_SPREADSHEET_DAYS = (2e4, 8e4)  # from 1954 to 2119
 
 
 class Track:
@@ -138,6 +139,12 @@ def _clock(file: Recording, bench_rate_hz: float | None) -> Clock:
         raise InputError(
             f"{file.path}: the times have no unit, and as seconds they give {clock.rate_hz:.6g} samples a second, "
             "too few for a waveform. Give the unit with --time-unit (s, ms, us or ns), or the rate with --rate-hz."
+        )
+    in_days = _SPREADSHEET_DAYS[0] < clock.start_s < _SPREADSHEET_DAYS[1] and clock.rate_hz > 86400 * slowest_hz
+    if file.time_unit_is_assumed and file.options.rate_hz is None and in_days:
+        raise InputError(
+            f"{file.path}: the times have no unit, and look like a spreadsheet's dates, counted in days. "
+            "Give the rate with --rate-hz or, if they are seconds, pass --time-unit s."
         )
     if not clock.is_even and bench_rate_hz and math.isclose(clock.rate_hz, bench_rate_hz, rel_tol=0.02):
         return replace(clock, rate_hz=bench_rate_hz)

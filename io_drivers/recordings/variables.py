@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from harmoscope.io_drivers.recordings.base import Channel, ReadOptions, Recording, check_channel_count, sliced
+from harmoscope.io_drivers.recordings.base import (
+    MAX_CHANNELS,
+    Channel,
+    ReadOptions,
+    Recording,
+    check_channel_count,
+    sliced,
+)
 from harmoscope.io_drivers.recordings.units import is_time_name, seconds_per, split_heading, tidy_unit
 from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import InputError, listing, suggestion
@@ -76,7 +83,7 @@ def from_memory(samples: Any, options: ReadOptions) -> list[Recording]:
         if isinstance(error, InputError):
             raise
         raise InputError(f"the samples are not a path or an array of real numbers ({error}).") from error
-    if variable.data.ndim not in (1, 2):
+    if variable.data.ndim not in (1, 2) or variable.width > MAX_CHANNELS:
         raise InputError(f"the array has the shape {variable.data.shape}. It must be samples x channels.")
     return [_recording("the array", "an array", [variable], None, {}, options)]
 

@@ -72,6 +72,11 @@ SAME = {
     "units in cells": table("time,v_2,i_G2", lambda n, t, v, i: f"{t * 1e3:.5f} ms,{v}V,{i * 1e3:.1f} mA"),
     "thousands": table("time;v_2 (mV);i_G2", lambda n, t, v, i: f"{t:.8f};{v * 1e3:,.1f};{i}"),
     "typeset minus": CLEAN.replace("-", "\u2212"),
+    "typeset minus before three decimals": table(
+        "time,v_2 (mV),i_G2 (mA)", lambda n, t, v, i: f"{t},{v * 1e3:.3f},{i * 1e3:.3f}".replace("-", "\u2212")
+    ),
+    "each line in quotes": each_line(lambda x: f'"{x}"'),
+    "qualified units": table("time,v_2 (kV pk),i_G2 [mAdc]", lambda n, t, v, i: f"{t},{v / 1e3},{i * 1e3}"),
     "fortran": table("time,v_2,i_G2", lambda n, t, v, i: f"{t:.8E},{v:+.8E},{i:.8E}".replace("E", "D")),
     "a time for each channel": table("time,v_2,time,i_G2", lambda n, t, v, i: f"{t},{v},{t},{i}"),
     "iso stamps over midnight": stamped("%Y-%m-%dT%H:%M:%S.%fZ"),
@@ -102,6 +107,11 @@ def scope(header, line):
 
 
 TEK_BESIDE = ['"Record Length",150,"Points"', '"Sample Interval",4e-6,s', '"Trigger Point",25,"Samples"', '"",,']
+INFINIIUM = (
+    "Revision:,0,0\nStart:,0,0\nPoints:,150,150\nXInc:,4E-06,4E-06\nXOrg:,-1E-04,-1E-04\nXUnits:,second,second\n"
+    "YUnits:,Volt,Amp\nDate:,12 MAR 2020,12 MAR 2020\nTime:,10:11:12,10:11:12\nMax Bandwidth:,1E+09,1E+09\n"
+    "Min Bandwidth:,0,0"
+)
 SCOPES = {
     "tektronix mso": (
         scope(
@@ -138,6 +148,26 @@ SCOPES = {
             ",{v},{i}",
         ),
         [("ch1", "V"), ("ch2", "A")],
+    ),
+    "keysight infiniium with times": (
+        scope(f",Channel 1,Channel 2\n{INFINIIUM}\nData:,", "{t:.6E},{v},{i}"),
+        [("Channel 1", "V"), ("Channel 2", "A")],
+    ),
+    "keysight infiniium with times and no names": (
+        scope(f"{INFINIIUM}\nData:,", "{t:.6E},{v},{i}"),
+        [("ch1", "V"), ("ch2", "A")],
+    ),
+    "keysight infiniium with time tags": (
+        scope(
+            f",Channel 1,Channel 2\n{INFINIIUM.replace('YUnits', 'Gain')}\n"
+            "Time Tags (Channel 1),Channel 1,Time Tags (Channel 2),Channel 2",
+            "{t:.6E},{v},{t:.6E},{i}",
+        ),
+        [("Channel 1", ""), ("Channel 2", "")],
+    ),
+    "siglent with all units in one cell": (
+        scope("Vertical Units,CH1:mV CH2:A,,\nSource,CH1,CH2\nSecond,Value,Value", "{t:.11f},{v},{i}"),
+        [("CH1", "mV"), ("CH2", "A")],
     ),
     "rigol with no time": (
         scope("CH1(V),CH2(V),t0 = -0.0001s, tInc = 4e-06,", "{v},{i},,"),
@@ -207,9 +237,10 @@ ODD_NAME = table("v_2,clk,i_G2", lambda n, t, v, i: f"{v},{t},{i}")
         (table("sample,v_2,i_G2", lambda n, t, v, i: f"{n},{v},{i}"), "--rate-hz", {"rate_hz": 30720}),
         (csv_text(TIME_S, VALUES, time_format="%.1f"), "--rate-hz", {"rate_hz": 30720}),
         (BARE_MS, "--time-unit", {"time_unit": "ms"}),
+        (csv_text(45000.5 + TIME_S / 86400, VALUES, "time,v_2,i_G2", "%.11f"), "--rate-hz", {"rate_hz": 30720}),
         (ODD_NAME, "--time-column", {"time_column": "CLK"}),
     ],
-    ids=["no time", "row numbers", "one time", "no unit", "odd name"],
+    ids=["no time", "row numbers", "one time", "no unit", "days", "odd name"],
 )
 def test_the_message_names_the_flag_that_settles_it(tmp_path, text, flag, options):
     path = saved(tmp_path, text)
@@ -218,6 +249,11 @@ def test_the_message_names_the_flag_that_settles_it(tmp_path, text, flag, option
     feed, values = fed(path, WANTED, **options)
     assert feed.sample_rate_hz == 30720
     np.testing.assert_array_equal(values, VALUES)
+
+
+def test_a_column_in_per_unit_is_not_taken_for_volts_in_silence(tmp_path):
+    with pytest.warns(HarmoscopeWarning, match="v_2 is in pu"):
+        fed(saved(tmp_path, "time_s,v_2 (pu),i_G2\n" + BODY), WANTED)
 
 
 def test_a_comma_that_may_separate_thousands(tmp_path):
