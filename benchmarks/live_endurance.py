@@ -32,7 +32,7 @@ BATCH = 256
 
 
 def kill_once(packets, out, after_s):
-    """Whether the file is good, the seconds of samples that it lacks, and how long the child lived on."""
+    """Whether the file is good, the seconds of samples and of estimates that it lacks, and the child's extra life."""
     port, sent = free_port(), 0
     with running("--source", f"opal+udp://{HOST}:{port}", out=out) as command, udp_end() as (link, _):
         (child,) = psutil.Process(command.pid).children()
@@ -54,22 +54,23 @@ def kill_once(packets, out, after_s):
             file.visititems(lambda _, item: (isinstance(item, h5py.Dataset) and item[()], None)[1])
             raw, waveforms = file["raw"][:], file["waveforms"][:]
     except (OSError, KeyError):
-        return False, sent / packets.rate_hz, lived_s
+        return False, after_s, after_s, lived_s
     finally:
         out.unlink()
     expected = packets.samples.take(np.arange(len(raw)), axis=0, mode="wrap").astype(np.float32)
     good = np.array_equal(raw, expected) and bool(np.abs(waveforms).max(axis=1, initial=0).all())
-    return good, (sent - min(len(raw), len(waveforms))) / packets.rate_hz, lived_s
+    return good, (sent - len(raw)) / packets.rate_hz, (sent - len(waveforms)) / packets.rate_hz, lived_s
 
 
 def kills(folder, count=200):
     packets, moments_s = Packets(harmoscope.load_bench("five_node")), np.random.default_rng(0).uniform(0, 2, count)
     with ThreadPoolExecutor(2) as pool:
         found = pool.map(lambda k: kill_once(packets, folder / f"{k}.h5", moments_s[k]), range(count))
-        good, lacking_s, lived_s = np.array(list(found)).T
+        good, raw_s, waves_s, lived_s = np.array(list(found)).T
     print(
-        f"{count} kills: {good.sum():.0f} good files (target all); the most missing {lacking_s.max():.2f} s "
-        f"(target 1); the child outlived the command by at most {lived_s.max():.2f} s (target 0.5)"
+        f"{count} kills: {good.sum():.0f} good files (target all); the most missing {raw_s.max():.2f} s of samples and "
+        f"{waves_s.max():.2f} s of estimates (target 1); the child outlived the command by at most "
+        f"{lived_s.max():.2f} s (target 0.5)"
     )
 
 
