@@ -256,6 +256,13 @@ def test_a_column_in_per_unit_is_not_taken_for_volts_in_silence(tmp_path):
         fed(saved(tmp_path, "time_s,v_2 (pu),i_G2\n" + BODY), WANTED)
 
 
+def test_empty_rows_with_no_time_column_may_be_lost_samples(tmp_path, parser):
+    lines = NO_TIME.splitlines()
+    with pytest.warns(HarmoscopeWarning, match="line 41: rows with no values"):
+        values = fed(saved(tmp_path, "\n".join([*lines[:40], ",", ",", *lines[40:], ""])), rate_hz=30720)[1]
+    np.testing.assert_array_equal(values, VALUES)
+
+
 def test_a_comma_that_may_separate_thousands(tmp_path):
     path = saved(tmp_path, "v\ti\n" + "1,250\t980\n" * 9)
     with pytest.raises(InputError, match="--decimal"):

@@ -4,15 +4,18 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from harmoscope.io_drivers.recordings.base import Block, Source
-from harmoscope.io_drivers.text.rows import TextRows
+from harmoscope.io_drivers.text.rows import Rows, TextRows
+from harmoscope.models.errors import warn
 
 
 def text_source(rows: TextRows, seconds_per_unit: float = 1.0, start_s: float = 0.0) -> Source:
     """The rows as a source. Their time column, if they have one, is scaled and then moved by `start_s`."""
 
     def blocks() -> Iterator[Block]:
-        for table, lines, done in rows.blocks():
+        for table, lines, done in rows.blocks() if rows.format.timed or rows.format.ignored else _unbroken(rows):
             if rows.format.timed:
                 yield Block(table[:, 0] * seconds_per_unit + start_s, table[:, 1:], done, lines)
             else:
@@ -21,6 +24,22 @@ def text_source(rows: TextRows, seconds_per_unit: float = 1.0, start_s: float = 
     if not rows.format.timed:
         return Source(blocks)
     return Source(blocks, lambda: [window * seconds_per_unit + start_s for window in rows.time_windows()])
+
+
+def _unbroken(rows: TextRows) -> Iterator[Rows]:
+    """Rows with no time of their own, and a warning where empty lines among them may stand for lost samples."""
+    last: list[int] = []
+    has_warned = False
+    for block in rows.blocks():
+        lines = np.r_[last, block.lines].astype(int)
+        steps, last = np.diff(lines), lines[-2:].tolist()
+        if not has_warned and len(steps) and steps.max() > steps.min():
+            has_warned = True
+            warn(
+                f"{rows.file.path}, line {lines[steps.argmax()] + 1}: rows with no values are passed over and, with no "
+                "time column, those after them move up. If they are lost samples, write NaN in them."
+            )
+        yield block
 
 
 def sibling(path: str, suffix: str, stem: str | None = None) -> str | None:
