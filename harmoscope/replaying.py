@@ -28,6 +28,7 @@ from harmoscope.io_drivers.run_file.writer import RunWriter
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import InputError, listing, warn
+from harmoscope.plausibility import Plausibility
 from harmoscope.progress import Progress, no_progress
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.probes import PROBE_EVENTS
@@ -91,13 +92,16 @@ def replay(
         if repeat:
             found_again = (*PROBE_EVENTS, *VOLTAGE_EVENTS)
             writer.append({"events": event_rows([e for e in stored_events(repeat) if e["kind"] not in found_again])})
+        place = acquisition.source or "the array"
+        plausibility = Plausibility(pipeline, place)
         aside = scratch and pipeline.designs.large and usable_cores() > 1
         with in_background(writer.append) if aside else nullcontext(writer.append) as append:
             for raw in _blocks(feed, block_samples or _BLOCK_SAMPLES):
-                append(table_rows(raw.copy() if aside else raw, pipeline.process(raw)))
+                append(table_rows(raw.copy() if aside else raw, plausibility.watch(pipeline.process(raw))))
                 progress(feed.done)
-        writer.append(table_rows(None, pipeline.finish()))
-        _check_something_came(pipeline, acquisition)
+        writer.append(table_rows(None, plausibility.watch(pipeline.finish())))
+        _check_something_came(pipeline, place)
+        plausibility.conclude()
         writer.finish(pipeline.summary())
     return Run(FileStore(out) if out else memory)
 
@@ -147,9 +151,8 @@ def _blocks(feed: Feed, most: int) -> Iterator[Floats]:
             yield block[start : start + most]
 
 
-def _check_something_came(pipeline: Pipeline, acquisition: Acquisition) -> None:
+def _check_something_came(pipeline: Pipeline, place: str) -> None:
     samples, lost = pipeline.probes.samples, pipeline.probes.lost_samples
-    place = acquisition.source or "the array"
     if lost == samples:
         raise InputError(f"{place}: no sample of any meter has a value. Check that it is the right recording.")
     if lost:

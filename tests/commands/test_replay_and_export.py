@@ -155,3 +155,17 @@ def test_help_imports_nothing_heavy():
         "import sys, harmoscope.cli as c; c.build_parser().format_help(); print({'numba', 'numpy'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout.strip() == "set()"
+
+
+def test_samples_that_do_not_suit_the_bench_get_a_warning():
+    samples = simulated("radial", 0.5)[0][:7000]
+    with pytest.warns(harmoscope.HarmoscopeWarning, match="v_2 has no fundamental within 25 % of 60 Hz"):
+        harmoscope.replay("radial", samples, rate_hz=20000)
+    with pytest.warns(harmoscope.HarmoscopeWarning, match=r"v_2 reaches 1\.\d+ V on a base of 120.1 V"):
+        harmoscope.replay("radial", samples / [1, 100])
+
+
+@pytest.mark.filterwarnings("ignore::harmoscope.HarmoscopeWarning")
+def test_an_empty_column_that_the_bench_cannot_do_without_is_refused():
+    with pytest.raises(harmoscope.EstimationError, match="no sample of i_G1 has a value"):
+        harmoscope.replay("radial", simulated("radial", 0.5)[0][:1100] * [np.nan, 1])
