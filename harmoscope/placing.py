@@ -23,6 +23,7 @@ from harmoscope.models.placement import classic
 from harmoscope.models.placement.choices import Choice, Choices
 from harmoscope.models.placement.screening import Screen
 from harmoscope.models.placement.search import Search, Verdict
+from harmoscope.models.simulation import read_simulation
 from harmoscope.plots.plotting import figure_options
 from harmoscope.progress import Progress, no_progress
 from harmoscope.rt_core.settings import Settings
@@ -31,7 +32,7 @@ _RANKED = 10
 _SMALL_ALLOWANCE, _SMALL_STATES = 400, 32  # sets that are judged exactly: a few seconds' worth
 _ALL_OVER_ALLOWANCE = 12
 _CURVE_POINTS = (8, 24)
-_MOST_CYCLE_SAMPLES = 2048
+_OVERSAMPLING, _MOST_CYCLE_SAMPLES = 4, 2048  # what lies past half the sample rate reaches the meters too
 Record = dict[str, Any]
 
 
@@ -155,7 +156,7 @@ class _Placer:
             sigmas = [m.sigma or DEFAULT_SIGMA_PU * bench.quantities[m.signal].base for m in choices.meters]
             rows, lag = model.network.rows(self._signals), Settings().lag_at(bench.sample_rate_hz)
             self._forecast = forecast = Forecast(model, sigmas, _simulated_phasors(bench), rows, lag)
-            screen = Screen(model, forecast.intensities, forecast.sigmas, rows)
+            screen = Screen(model, forecast.intensities, forecast.inputs, forecast.sigmas, rows)
             self._search = Search(choices, screen, forecast, self._allowance, redundant=redundant, progress=progress)
 
     def rank(self, budget: float | None, *, every: bool, with_curve: bool) -> Record:
@@ -185,6 +186,8 @@ class _Placer:
         fit = [verdict for verdict in verdicts if math.isfinite(verdict.error_pu)]
         if not fit:
             advice = self._why_none(budget, exhaustive)
+        elif not any(emf.harmonics for emf in read_simulation(self._bench).stages[0].emfs.values()):
+            advice = f"{advice} The supplies are taken as pure sines; give any distortion in [simulation].".strip()
         points = int(np.clip(self._allowance, *_CURVE_POINTS))
         return {
             "exhaustive": exhaustive,
@@ -229,7 +232,7 @@ def _simulated_phasors(bench: Bench) -> Complexes:
     """Orders x signals, of one settled cycle of the plant as it starts, at the nominal frequency."""
     from harmoscope.io_drivers.plant import Plant
 
-    samples = min(round(bench.sample_rate_hz / bench.frequency_hz), _MOST_CYCLE_SAMPLES)
+    samples = min(round(_OVERSAMPLING * bench.sample_rate_hz / bench.frequency_hz), _MOST_CYCLE_SAMPLES)
     steady = {key: value for key, value in bench.simulation.values.items() if key in ("element", "steps_per_cycle")}
     plant = Plant(replace(bench, sample_rate_hz=samples * bench.frequency_hz, meters=()), 0, steady)
     return np.fft.rfft(plant.advance(samples)[1], axis=0)[: (samples + 1) // 2] * math.sqrt(2) / samples

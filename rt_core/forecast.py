@@ -16,7 +16,7 @@ from harmoscope.rt_core.steady import SteadyFilter
 from harmoscope.rt_core.tuning import INTENSITY_RANGE, USED_SHARE
 
 _NUDGE = 1.01
-_FITTING_STEPS = 60
+_FITTING_STEPS, _ORDERS_AT_ONCE = 60, 128
 
 
 class Forecast:
@@ -31,9 +31,11 @@ class Forecast:
         network = model.network
         self._model, self.sigmas, self._rows, self._lag = model, np.array(sigmas), rows, lag_samples
         self._hz = model.bench.frequency_hz * np.arange(1, len(phasors))
-        inputs = _inputs(model, phasors[1:] / network.bases)
+        self.inputs = inputs = _inputs(model, phasors[1:] / network.bases)
         # Through the model, so that meters and signals agree exactly at every order.
-        self._phasors = (network.response(self._hz) @ inputs[:, :, None])[:, :, 0] * network.bases
+        parts = np.array_split(np.arange(len(inputs)), -(-len(inputs) // _ORDERS_AT_ONCE))
+        signals = [(network.response(self._hz[part]) @ inputs[part, :, None])[:, :, 0] for part in parts]
+        self._phasors = np.vstack(signals) * network.bases
         self._meters = np.array(network.rows(model.meters))
         self.intensities = self._tuned(inputs, float(np.median(self.sigmas / network.bases[self._meters])))
         self.sees_all, self.errors_pu = cache(self._sees_all), cache(self._errors_pu)
@@ -41,8 +43,9 @@ class Forecast:
     def _tuned(self, inputs: Complexes, noise_pu: float) -> Floats:
         """What tuning would find: the likeliest intensities for the inputs' spectra, as far as a meter shows them."""
         model, defaults = self._model, np.array(self._model.default_intensities)
-        shapes, floor = model.input_spectra(self._hz * (1 + 1e-6)), noise_pu**2 / model.sample_rate_hz
-        power = np.abs(inputs) ** 2 / (2 * model.bench.frequency_hz) + floor
+        shown = self._hz < model.sample_rate_hz / 2
+        shapes, floor = model.input_spectra(self._hz[shown] * (1 + 1e-6)), noise_pu**2 / model.sample_rate_hz
+        power = np.abs(inputs[shown]) ** 2 / (2 * model.bench.frequency_hz) + floor
         levels = defaults
         for _ in range(_FITTING_STEPS):
             expected = np.tensordot(levels, shapes, 1) + floor

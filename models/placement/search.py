@@ -36,6 +36,14 @@ class Verdict(NamedTuple):
     weakest: int | None = None
 
 
+class _Case(NamedTuple):
+    """The screen's error with the meters that are `left` once one has `failed`."""
+
+    error: float
+    failed: int | None
+    left: Members
+
+
 class Search:
     """`allowance` is about how many sets the judge may be asked about. With `redundant`, any one meter may fail."""
 
@@ -51,7 +59,7 @@ class Search:
     ) -> None:
         self._choices, self._screen, self._judge = choices, screen, judge
         self._allowance, self._redundant, self._progress = allowance, redundant, progress
-        self._screened = cache(screen.error)
+        self._cases = cache(self._screen_cases)
         self.verdicts: dict[Choice, Verdict] = {}
 
     def best_within(self, budget: float) -> bool:
@@ -92,13 +100,13 @@ class Search:
 
     def is_fit(self, choice: Choice) -> bool:
         members = self._choices.members(choice)
-        return bool(members) and all(self._judge.sees_all(left) for _, left in self._cases(members))
+        return bool(members) and all(self._judge.sees_all(case.left) for case in self._cases(members))
 
     def verdict(self, choice: Choice) -> Verdict:
         if not self.is_fit(choice):
             return Verdict(choice, math.inf)
         verdicts = []
-        for failed, left in self._cases(self._choices.members(choice))[: self._failures_judged]:
+        for _, failed, left in self._cases(self._choices.members(choice))[: self._failures_judged]:
             errors = self._judge.errors_pu(left)
             verdicts.append(Verdict(choice, math.inf if errors is None else math.sqrt(np.mean(errors**2)), failed))
         return max(verdicts, key=lambda verdict: verdict.error_pu)
@@ -132,16 +140,16 @@ class Search:
         full = [choice for choice in sets or () if not self._choices.affordable(choice, budget)]
         return full if 0 < len(full) <= self._allowance else None
 
-    def _cases(self, members: Members) -> list[tuple[int | None, Members]]:
-        """Each meter that may fail, with those that are then left; the worst first."""
+    def _screen_cases(self, members: Members) -> list[_Case]:
+        """All that may befall these meters, the worst first."""
         if not (self._redundant and members):
-            return [(None, members)]
-        cases: list[tuple[int | None, Members]] = [(failed, without(members, failed)) for failed in members]
-        return sorted(cases, key=lambda case: -self._screened(case[1]))
+            return [_Case(self._screen.error(members), None, members)]
+        errors = self._screen.errors_without_each(members).tolist()
+        return sorted(map(_Case, errors, members, (without(members, failed) for failed in members)), reverse=True)
 
     def _score(self, choice: Choice) -> float:
         """The worst failure alone would not show the worth of mending one of two that are as bad."""
-        errors = [self._screened(left) for _, left in self._cases(self._choices.members(choice))]
+        errors = [case.error for case in self._cases(self._choices.members(choice))]
         return errors[0] + sum(errors[1:]) / len(errors)
 
     def _order(self, choice: Choice) -> tuple[float, Choice]:
@@ -196,8 +204,8 @@ class Search:
         if not options:
             return []
         groups, gains = [self._choices.options[option] for option in options], np.zeros(len(options))
-        for _, left in self._cases(self._choices.members(choice))[:_WORST_FAILURES]:
-            gains += self._screened(left) - self._screen.errors_with(left, groups)
+        for case in self._cases(self._choices.members(choice))[:_WORST_FAILURES]:
+            gains += case.error - self._screen.errors_with(case.left, groups)
         if per_cost:
             gains /= np.array(self._choices.costs)[options] + 1e-9 * (max(self._choices.costs) or 1)
         return [options[k] for k in np.argsort(-gains.astype(np.float32), kind="stable")]

@@ -1,0 +1,119 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import harmoscope
+from harmoscope.io_drivers.plant import Plant
+from harmoscope.io_drivers.run_file.background import in_background
+from harmoscope.io_drivers.run_file.layout import stored_changes
+from harmoscope.live import capacity
+from harmoscope.models.bench_file import MAX_VARIABLES, parse_bench
+from harmoscope.models.filter_model import FilterModel, assumed_sigmas
+from harmoscope.rt_core import designs, mixing, steady
+from harmoscope.rt_core.pipeline import Pipeline
+from harmoscope.rt_core.settings import Settings
+from harmoscope.rt_core.simd import padded
+from support.feeders import feeder, feeder_text
+
+RATE_HZ = 15360
+
+
+def model_of(bench):
+    return FilterModel(bench, bench.sample_rate_hz, [meter.signal for meter in bench.meters])
+
+
+@pytest.fixture(scope="module")
+def case():
+    """Thirty nodes, on which the supply's distortion and a dimmer both jump after a quarter of a second."""
+    bench = feeder(30, rate_hz=RATE_HZ)
+    name = bench.simulation.values["element"][0]["name"]
+    changes = [{"t_s": 0.25, "name": name, "r_ohm": 25}]
+    raw, truth = Plant(bench, 0, {**bench.simulation.values, "change": changes}).advance(RATE_HZ // 2)
+    return bench, raw, truth
+
+
+@pytest.fixture
+def as_large(monkeypatch):
+    """Every path of a large bench, at a small one's cost."""
+    monkeypatch.setattr(designs, "_LARGE_STATES", 40)
+    monkeypatch.setattr(mixing, "_CALL_COST", 0)
+    monkeypatch.setattr(steady, "_WORTH_A_THREAD", 1)
+    return lambda cores: monkeypatch.setattr(steady.config, "NUMBA_NUM_THREADS", cores)
+
+
+def waves_pu(run):
+    return np.column_stack([run.waveform(name) / run.bench.quantities[name].base for name in run.signals])
+
+
+def test_tuning_on_the_reduced_model_loses_nothing_and_follows_a_step(case, request):
+    bench, raw, truth = case
+    truth_pu = truth / [item.base for item in bench.quantities.values()]
+    whole = harmoscope.replay(bench, raw)
+    request.getfixturevalue("as_large")
+    reduced = harmoscope.replay(bench, raw)
+    errors = [np.sqrt(np.mean((waves_pu(run) - truth_pu) ** 2, axis=0)).mean() for run in (whole, reduced)]
+    assert errors[1] < 1.1 * errors[0] < 0.006
+    first, later = stored_changes(reduced._store)
+    assert later.sample <= RATE_HZ * 0.3 and max(np.divide(later.intensities, first.intensities)) > 3
+
+
+def test_threads_blocks_and_the_choice_of_signals_change_nothing(case, as_large, tmp_path):
+    bench, raw, _ = case
+    as_large(1)
+    alone = harmoscope.replay(bench, raw[:4000], block_samples=333)
+    as_large(3)
+    shared = harmoscope.replay(bench, raw[:4000], out=tmp_path / "run.h5")
+    few = harmoscope.replay(bench, raw[:4000], signals=["v_30", "i_L7_7"])
+    np.testing.assert_allclose(waves_pu(shared), waves_pu(alone), atol=1e-6)
+    assert few.signals == ("v_30", "i_L7_7")
+    np.testing.assert_allclose(
+        waves_pu(few), waves_pu(alone)[:, list(map(bench.signals.index, few.signals))], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(("lag", "rows"), [(0, 203), (16, 1), (16, 509)])
+def test_mixed_signals_equal_dense_ones_and_threads_give_the_same_bits(case, as_large, monkeypatch, lag, rows):
+    bench, raw, _ = case
+    model = model_of(bench)
+    gain, c = model.gain(model.default_intensities, assumed_sigmas(bench, bench.meters)), model.c.copy()
+    c[5] = np.nan
+
+    def run(threads, sparse_cost):
+        monkeypatch.setattr(mixing, "_SPARSE_COST", sparse_cost)
+        kernel, out = steady.SteadyFilter(gain, lag, c), np.empty((rows, padded(len(c))))
+        assert (kernel._mix is None) == bool(sparse_cost)
+        kernel.run(raw[: rows + lag], state := np.zeros(kernel.states), out, threads)
+        return np.append(out[:, : len(c)], state)
+
+    np.testing.assert_array_equal(run(3, 0), run(1, 0))
+    np.testing.assert_allclose(run(1, 0), run(1, 1e9), atol=1e-7)
+
+
+def test_a_hundred_nodes_get_the_right_verdicts():
+    bench = feeder(100, dimmers=10, meters=22)
+    supply, voltages = bench.meters[:2], bench.meters[2:12]
+    assert not model_of(replace(bench, meters=(supply[0], *voltages))).unknown.any()
+    blind = model_of(replace(bench, meters=(*supply, *voltages[:5])))
+    assert {f"i_NL{meter.signal[2:]}" for meter in voltages[5:]} & set(blind.unknown_signals)
+    assert not {meter.signal for meter in (*supply, *voltages[:5])} & set(blind.unknown_signals)
+
+
+def test_a_bench_past_the_limit_is_refused():
+    with pytest.raises(harmoscope.InputError, match=f"the limits are {MAX_VARIABLES}"):
+        parse_bench(feeder_text(MAX_VARIABLES * 2 // 5 + 1), "huge.toml")
+
+
+def test_a_run_that_cannot_keep_up_says_what_to_change(case, monkeypatch):
+    ticks = iter(range(100))
+    monkeypatch.setattr(capacity, "perf_counter", lambda: 0.1 * next(ticks))
+    text = capacity.overload_warning(Pipeline(case[0], RATE_HZ, Settings()))
+    assert "cannot keep up" in text and "--signals" in text and "sample_rate_hz" in text
+
+
+def test_a_failed_write_in_the_background_is_raised():
+    def fail(rows):
+        raise OSError("disk full")
+
+    with pytest.raises(OSError, match="disk full"), in_background(fail) as append:
+        append({})
