@@ -1,12 +1,13 @@
 """The areas of a grid: a colour for each, with their seeds and the tie lines between them."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from harmoscope.models.arrays import Bools, Ints
+from harmoscope.models.arrays import Bools, Floats, Ints
 from harmoscope.models.errors import InputError
 from harmoscope.phasor_se.areas.partition import Partition
 from harmoscope.plots.canvas import MM_PER_INCH, Picture, picture
@@ -17,7 +18,8 @@ _WIDTH_MM = 180
 _MOST_DOTS = 300  # the layout's time grows as their square
 _MOST_AREAS = 500
 _MOST_NAMED = 160
-_MOST_KEYS = 12
+_MOST_KEYS = len(SERIES)
+_NAMES_APART_MM = 11
 
 
 def area_figure(partition: Partition) -> Picture:
@@ -36,14 +38,14 @@ def area_figure(partition: Partition) -> Picture:
     wires, areas, numbers = wires[wires[:, 0] != wires[:, 1]], areas[centres], numbers[centres]
     seeds, ties = np.isin(numbers, partition.seeds), areas[wires[:, 0]] != areas[wires[:, 1]]
     unseen = np.bincount(dots, np.asarray(partition.buses["observable"]) == 0) > 0
-    shades = _colours(areas[wires[ties]], len(partition.areas))
+    largest = np.argsort([-len(area.buses) for area in partition.areas], kind="stable").tolist()
+    shades = _colours(areas[wires[ties]], largest)
     colours, grouped = np.array(shades)[areas], len(centres) < len(dots)
 
     layout = lay_out(len(centres), wires.tolist())
     low, span = layout.positions.min(axis=0) - 0.7, np.ptp(layout.positions, axis=0) + 1.4
     unit_mm = min(_WIDTH_MM / span.max(), 22)
-    keyed = partition.areas if len(partition.areas) <= _MOST_KEYS else []
-    with picture(_WIDTH_MM, span[1] * unit_mm + 16 + 4 * (len(keyed) // 3)) as figure:
+    with picture(_WIDTH_MM, span[1] * unit_mm + 16 + 4 * (len(largest[:_MOST_KEYS]) // 3)) as figure:
         axes = figure.add_subplot(xlim=(low[0], low[0] + span[0]), ylim=(low[1] + span[1], low[1]), aspect=1)
         axes.set_axis_off()
         for chosen, style in ((~ties, "-"), (ties, ":")):
@@ -55,30 +57,38 @@ def area_figure(partition: Partition) -> Picture:
         sizes = size_pt**2 * np.sqrt(np.bincount(dots) / np.bincount(dots).mean())
         for chosen, marker in ((~seeds, "o"), (seeds, "s")):
             faces, edges = np.where(unseen, "white", colours)[chosen], np.where(seeds & ~unseen, INK, colours)[chosen]
-            axes.scatter(*layout.positions[chosen].T, sizes[chosen], faces, marker=marker, edgecolors=edges, zorder=2)
-        for dot in np.flatnonzero(seeds | named).tolist():
-            text, weight = str(numbers[dot]), "bold" if seeds[dot] else "normal"
-            if named:
-                size, ink = size_pt * min(0.5, 1.3 / len(text)), INK if unseen[dot] else "white"
-                axes.text(
-                    *layout.positions[dot], text, size=size, weight=weight, color=ink, ha="center", va="center_baseline"
-                )
-            else:
-                box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colours[dot]}
-                axes.annotate(
-                    text, layout.positions[dot], (5, 5), textcoords="offset points", size=6, weight=weight, bbox=box
-                )
+            x, y = layout.positions[chosen].T
+            axes.scatter(x, y, sizes[chosen], list(faces), marker=marker, edgecolors=list(edges), zorder=2)
+        if named:
+            for (x, y), text, hollow in zip(layout.positions, map(str, numbers), unseen, strict=True):
+                size = size_pt * min(0.5, 1.3 / len(text))
+                axes.text(x, y, text, size=size, color=INK if hollow else "white", ha="center", va="center_baseline")
+        else:
+            _name_areas(axes, layout.positions, {partition.seeds[k]: (areas == k, shades[k]) for k in largest}, unit_mm)
         keys = {
-            f"area {area.seed}: {len(area.buses)} buses, redundancy {area.redundancy:.2f}": _key(shade, "o")
-            for area, shade in zip(keyed, shades, strict=False)
+            f"area {area.seed}: {len(area.buses)} buses, redundancy {area.redundancy:.2f}": _key(shades[k], "o")
+            for k, area in enumerate(partition.areas)
+            if k in largest[:_MOST_KEYS]
         }
         keys |= {"seed": _key(MUTED, "s"), "tie line": Line2D([], [], color=INK, linestyle=":")}
         if unseen.any():
             keys["unobservable within its area"] = _key(MUTED, "o", "none")
         if grouped:
             keys[f"about {len(dots) / len(centres):.0f} neighbouring buses"] = _key(MUTED, "o")
-        figure.legend(keys.values(), keys, loc="outside lower center", ncols=3)
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=3 if max(map(len, keys)) <= 38 else 2)
     return figure
+
+
+def _name_areas(axes: Axes, positions: Floats, areas: dict[int, tuple[Bools, str]], unit_mm: float) -> None:
+    """Each area's seed number in its middle, unless that would cover an earlier one."""
+    taken: list[Floats] = []
+    for seed, (members, colour) in areas.items():
+        points = positions[members]
+        middle = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
+        if all(np.linalg.norm(middle - other) * unit_mm > _NAMES_APART_MM for other in taken):
+            taken.append(middle)
+            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colour}
+            axes.annotate(str(seed), (*middle,), (5, 5), textcoords="offset points", size=7, weight="bold", bbox=box)
 
 
 def _key(colour: str, marker: str, face: str | None = None) -> Line2D:
@@ -96,11 +106,11 @@ def _dots(inner_ends: Ints, seeds: Bools) -> tuple[Ints, Ints]:
     return centres, np.searchsorted(centres, nearest)
 
 
-def _colours(borders: Ints, count: int) -> list[str]:
+def _colours(borders: Ints, order: list[int]) -> list[str]:
     """A colour of its own for each area while they last, then the one that its neighbours have least of."""
-    chosen = np.full(count, -1)
+    chosen = np.full(len(order), -1)
     both_ways = np.vstack([borders, borders[:, ::-1]])
-    for area in range(count):
+    for area in order:
         near = chosen[both_ways[both_ways[:, 0] == area, 1]]
         chosen[area] = min(range(len(SERIES)), key=lambda k: ((near == k).sum(), (chosen == k).sum()))
     return [SERIES[k] for k in chosen]

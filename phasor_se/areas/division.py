@@ -1,10 +1,11 @@
 """A network and its readings divided among areas: which rows each can use alone, and whether those are enough."""
 
-from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from harmoscope.models.arrays import Bools, Ints
 from harmoscope.phasor_se.areas.growth import NO_AREA, Ground, SeedRule, grow
@@ -69,20 +70,24 @@ class Division:
         """The buses that their area's own rows do not determine."""
         meters, internal = self.structure.meters, self.owners != NO_AREA
         angles, magnitudes = (self.structure.islands(internal & half) for half in (meters.active, meters.reactive))
-        return ((angles != angles[self.seeds][self.labels]) | (magnitudes >= 0)) & (self.labels != NO_AREA)
+        return self.structure.unseen(angles, magnitudes, self.labels) & (self.labels != NO_AREA)
 
     @cached_property
     def observable(self) -> Bools:
         return ~np.isin(np.arange(len(self.seeds)), self.labels[self.unseen])
 
     def joined(self) -> "Division":
-        """The same with each unobservable area joined to a neighbour, again and again until none is left."""
+        """The same with each unobservable area joined to its neighbours, again and again until none is left."""
         division = self
-        while moves := division._moves():
-            target = np.arange(len(division.seeds))
-            target[list(moves)] = list(moves.values())
-            staying, labels = np.unique(target, return_inverse=True)
-            went = {int(division.seeds[area]): int(division.seeds[host]) for area, host in moves.items()}
+        while pairs := division._pairs():
+            count = len(division.seeds)
+            links = sparse.csr_array((np.ones(len(pairs)), np.array(pairs, np.int32).T), (count, count))
+            groups = connected_components(links, directed=False)[1]
+            order = np.argsort([-len(buses) for buses in division.members], kind="stable")
+            targets = order[np.unique(groups[order], return_index=True)[1]][groups]  # the largest keeps its seed
+            staying, labels = np.unique(targets, return_inverse=True)
+            moves = zip(division.seeds.tolist(), division.seeds[targets].tolist(), strict=True)
+            went = {seed: host for seed, host in moves if seed != host}
             division = replace(
                 division,
                 seeds=division.seeds[staying],
@@ -91,21 +96,39 @@ class Division:
             )
         return division
 
-    def _moves(self) -> dict[int, int]:
-        """Smallest first, each unobservable area picks the neighbour that has most ties to its unseen buses."""
-        ends = self.ground.network.ends[self.ties]
-        scores: dict[int, Counter[int]] = {area: Counter() for area in np.flatnonzero(~self.observable).tolist()}
-        for own, other in np.vstack([ends, ends[:, ::-1]]).tolist():
-            if (area := int(self.labels[own])) in scores:
-                scores[area][int(self.labels[other])] += len(ends) if self.unseen[own] else 1
-        moves: dict[int, int] = {}
+    def _pairs(self) -> list[tuple[int, int]]:
+        """Areas to join. Each patch of unseen buses picks the neighbour with which it shares most boundary rows."""
+        network, unseen = self.ground.network, np.flatnonzero(self.unseen)
+        if not len(unseen) or not len(self.ties):
+            return []
+        inner = self.ground.branches & self.unseen[network.ends].all(axis=1)
+        inner[self.ties] = False
+        patches = network.parts(inner)
+        boundary = self.structure.meters.equations.rows.incidence()[np.flatnonzero(self.used & (self.owners < 0))]
+        ties = _incidence(np.repeat(self.ties, 2), network.ends[self.ties].ravel(), len(network.ends), len(patches))
+        covered = np.flatnonzero(self.labels != NO_AREA)
+        by_area = _incidence(covered, self.labels[covered], len(patches), len(self.seeds))
+        by_patch = _incidence(unseen, patches[unseen], len(patches), len(patches))
+        links = sparse.vstack([boundary, ties], format="csr")
+        scores = sparse.csr_array((links @ by_patch).sign().T @ (links @ by_area).sign())
+        adjoining = set(map(frozenset, self.labels[network.ends[self.ties]].tolist()))
+        choices: dict[int, set[int]] = {}
+        for patch, area in set(zip(patches[unseen].tolist(), self.labels[unseen].tolist(), strict=True)):
+            span = slice(scores.indptr[patch], scores.indptr[patch + 1])
+            offers = zip((-scores.data[span]).tolist(), scores.indices[span].tolist(), strict=True)
+            if near := [offer for offer in offers if frozenset((area, offer[1])) in adjoining]:
+                choices.setdefault(area, set()).add(min(near)[1])
+        pairs: list[tuple[int, int]] = []
         grown: set[int] = set()  # these may be observable now, and are judged again first
-        for area in sorted(scores, key=lambda area: len(self.members[area])):
-            if scores[area] and area not in grown:
-                host = max(sorted(scores[area]), key=scores[area].__getitem__)
-                moves[area] = moves.get(host, host)
-                grown.add(moves[area])
-        return moves
+        for area in sorted(choices, key=lambda area: (len(self.members[area]), area)):
+            if area not in grown:
+                pairs += [(area, host) for host in choices[area]]
+                grown |= choices[area]
+        return pairs
+
+
+def _incidence(rows: Ints, columns: Ints, *shape: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
 
 
 def _grouped(labels: Ints, count: int) -> list[Ints]:

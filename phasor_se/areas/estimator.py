@@ -58,7 +58,7 @@ class AreaEstimator(GridEstimator):
         if hosts := last.division.hosts:
             moves = sorted((numbers[seed], numbers[host]) for seed, host in hosts.items())
             warn(
-                f"{table.source}: an area that its own readings leave unobservable is joined to a neighbour. "
+                f"{table.source}: each area that its own readings leave unobservable is joined with a neighbour. "
                 f"By their seeds: {listing(f'{seed} to {host}' for seed, host in moves)}."
             )
         if failed := [check.seed for check in last.areas if np.isnan(check.objective)]:
@@ -92,7 +92,7 @@ class AreaEstimator(GridEstimator):
         if self._kept is None or self._kept[0] is not scope:
             network = self.meters.network
             together = scope.references[network.ends[:, 0]] == scope.references[network.ends[:, 1]]
-            ground = Ground(network, scope.known.all(axis=1), network.closed & together)
+            ground = Ground(network, scope.known[:, 0] & scope.known[:, 1], network.closed & together)
             if not ground.buses.any():
                 raise InputError(f"{self.measurements.source}: no angle is observable to share out. Leave out --areas.")
             earlier = self._kept[1].seeds[ground.buses[self._kept[1].seeds]] if self._kept else None
@@ -112,10 +112,10 @@ class AreaEstimator(GridEstimator):
         readings = problem.used & ~problem.exact
         # Clean readings are to raise an alarm with probability alpha in all, however many the tests.
         each = self._share(1 / (len(models) + (len(models) > 1)))
-        total = np.count_nonzero(readings)
+        total = int(readings.sum())
         jobs = []
         for model in models:
-            by_size = self._share(max(np.count_nonzero(readings[model.rows]), 1) / total)
+            by_size = self._share(max(int(readings[model.rows].sum()), 1) / total)
             jobs.append(Job(model, model.numbers(problem), bad_data, each if bad_data == "chi2" else by_size))
         found = self._crew.workers.map(estimate_area, jobs)
         self._iterations += max(local.iterations for local in found)

@@ -6,6 +6,7 @@ difference across a branch over its reactance. The reactances are random, so no 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,16 +21,16 @@ _ANCHORED = -1  # the label of the buses whose angles are known against the cloc
 
 @dataclass(frozen=True)
 class Observability:
-    """Buses are given by their numbers, and readings by their ids."""
+    """Buses are given by their numbers (a feeder's by their names), and readings by their ids."""
 
     observable: bool
     active_only: bool  # the table has no reading of the reactive half, so the verdict is the active half's
-    islands: list[list[int]]  # within each, the differences of the angles are known
-    unobservable_buses: list[int]
-    unobservable_branches: list[tuple[int, int]]
+    islands: list[list[Any]]  # within each, the differences of the angles are known
+    unobservable_buses: list[Any]
+    unobservable_branches: list[tuple[Any, ...]]
     critical: list[str]  # losing one loses observability, and its error cannot be seen
     critical_sets: list[list[str]]  # losing one makes the others critical, so an error cannot be located
-    candidates: list[int]  # buses with no injection meter at which one would join islands
+    candidates: list[Any]  # buses with no injection meter at which one would join islands
     degrees_of_freedom: int
 
 
@@ -89,13 +90,14 @@ class Structure:
             rows = rows & ~useless
         return labels
 
-    def unseen(self, angles: Ints, magnitudes: Ints | None) -> Bools:
+    def unseen(self, angles: Ints, magnitudes: Ints | None, parts: Ints | None = None) -> Bools:
         """Live buses outside the main island of their part of the network, or with an unknown magnitude."""
         network = self.network
+        parts = network.components if parts is None else np.unique(parts, return_inverse=True)[1]
         sizes = np.where(angles == _ANCHORED, len(angles) + 1, np.bincount(angles + 1)[angles + 1])
         order = np.lexsort((network.references != np.arange(len(angles)), -sizes))
-        first = order[np.unique(network.components[order], return_index=True)[1]]
-        unseen = angles != angles[first][network.components]
+        first = order[np.unique(parts[order], return_index=True)[1]]
+        unseen = angles != angles[first][parts]
         return network.live & (unseen if magnitudes is None else unseen | (magnitudes != _ANCHORED))
 
     def scope(self, used: Bools, *, partial: bool) -> Scope:

@@ -98,7 +98,7 @@ def test_clean_areas_pass_and_one_merge_is_near_the_central_state(name, boundary
     ("name", "bad", "size", "seed", "objective", "afterwards"),
     [("ieee14", "pf_4_7", 18.91, 4, 261.29, 28.754), ("ieee118", "qf_12_117", 16.27, 8, 291.30, 160.009)],
 )
-@pytest.mark.filterwarnings("ignore:.*joined to a neighbour")
+@pytest.mark.filterwarnings("ignore:.*joined with a neighbour")
 def test_one_error_alarms_its_own_area_alone(name, bad, size, seed, objective, afterwards):
     readings = phasor.estimate(*case(name, "one_bad"), bad_data="none").readings
     worst = np.nanargmax(np.abs(readings["normalised_residual"]))

@@ -68,7 +68,7 @@ def test_an_unobservable_area_is_joined_and_the_user_is_told():
     grown = phasor.partition(network, table, seeds=[2, 4, 6])
     assert [area.observable for area in grown.areas] == [True, True, False]
     assert grown.joined == {6: 4}
-    with pytest.warns(HarmoscopeWarning, match="joined to a neighbour. By their seeds: 6 to 4"):
+    with pytest.warns(HarmoscopeWarning, match="joined with a neighbour. By their seeds: 6 to 4"):
         estimate = assert_central(network, table, {"seeds": [2, 4, 6]})
     assert estimate.partition.seeds == [2, 4]
     assert estimate.summary()["joined"] == [{"seed": 6, "to": 4}]
@@ -160,7 +160,8 @@ def test_a_large_grid_is_drawn_with_its_buses_grouped(monkeypatch):
     network = random_grid(np.random.default_rng(0), 100)
     found = phasor.partition(network, phasor.simulate(network).measurements, seeds=network.buses[:10])
     axes = phasor.plot_areas(found).axes[0]
-    assert sorted(int(text.get_text()) for text in axes.texts) == found.seeds
+    largest = max(found.areas, key=lambda area: len(area.buses))
+    assert axes.texts[0].get_text() == str(largest.seed)
     assert 20 <= sum(len(dots.get_offsets()) for dots in axes.collections[2:]) <= 30
 
 

@@ -54,7 +54,7 @@ def execute(args: argparse.Namespace) -> Outcome:
     ]
     if found.joined:
         moves = listing(f"{seed} to {host}" for seed, host in found.joined.items())
-        lines += [f"An estimate joins each unobservable area to a neighbour: {moves}."]
+        lines += [f"An estimate joins each unobservable area with a neighbour: {moves}."]
     if written := [path for path in (args.out, args.plot) if path]:
         lines += [f"Wrote {listing(written)}."]
     return Outcome(found.summary(), "\n".join(lines))

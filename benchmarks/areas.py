@@ -1,0 +1,68 @@
+"""The estimate by areas beside the central one: time on 9,241 buses, and detection at equal false alarms."""
+
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from timing import best_seconds
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from harmoscope import phasor
+
+TOLERANCE = 1e-6
+TRIALS = 500
+
+
+def wall_seconds(job: Callable[[], object]) -> float:
+    """The clock's time, since other processes do the work. The first call starts them."""
+    spent = []
+    for _ in range(4):
+        start_s = time.perf_counter()
+        job()
+        spent.append(time.perf_counter() - start_s)
+    return min(spent[1:])
+
+
+def speed(case: str) -> None:
+    network, table, _ = grids.grid(case)
+    central = phasor.estimator(network, table, tolerance=TOLERANCE)
+    print(f"{case}, {len(table)} readings, with the bad-data tests and the model kept (no target for the times)")
+    for threshold in (None, 40, 25):
+        options = {"areas": True, "seed_threshold": threshold, "tolerance": TOLERANCE}
+        by_areas = phasor.estimator(network, table, **options)
+        seconds = best_seconds({"areas": by_areas.estimate, "central": central.estimate}, repeats=3)
+        in_two_s = wall_seconds(phasor.estimator(network, table, jobs=2, **options).estimate)
+        found = by_areas.estimate()
+        gap = np.abs(found.voltages_pu - central.estimate().voltages_pu).max()
+        print(
+            f"  threshold {threshold}, {len(found.partition.areas)} areas: {seconds['areas'] * 1e3:.0f} ms; central "
+            f"{seconds['central'] * 1e3:.0f} ms; {seconds['areas'] / seconds['central']:.1f} times as long; "
+            f"with 2 jobs {in_two_s * 1e3:.0f} ms by the clock; {gap:.0e} pu from central (target 3e-4), "
+            f"after one merge {found.merge_gap_pu:.0e}"
+        )
+
+
+def detection(name: str, network: object, table: object, **seeds: int) -> None:
+    columns = [areas.detection_rates(network, table, size, TRIALS, **seeds) for size in (0, 6, 20)]
+    count = len(phasor.partition(network, table, **seeds).areas)
+    print(f"{name}, {count} areas: % of {TRIALS} trials with an alarm, with no error, one of 6 sigmas and one of 20")
+    for test in columns[0]:
+        print(f"  {test:28}" + "".join(f"{column[test]:5.0f}" for column in columns))
+
+
+if __name__ == "__main__":
+    from support import areas, grids, outside  # here, so that the workers need not load them
+
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    speed("case9241pegase")
+    detection("IEEE 14, 82 readings", *grids.ieee14()[:2])
+    if outside.SHARED.exists():
+        detection("IEEE 118, 441 readings", *grids.thesis_case("area_partition", "ieee118", "clean"), seed_threshold=8)
+        print("  targets at 6 sigmas, each within 6: global chi-square 25, areas 32, largest normalised residual 58")
+    detection("PEGASE 1354, 8044 readings", *grids.grid("case1354pegase")[:2], seed_threshold=21)
