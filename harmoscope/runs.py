@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from harmoscope.power_quality import Quality
 
 _BLOCK_VALUES = 1 << 19
+_PHASE_OVER_LINE = [complex(np.nan), 1 / (1.5 + 0.75**0.5 * 1j), 1 / (1.5 - 0.75**0.5 * 1j)]  # by sequence
 _MARGIN_S = 0.06  # longer than any probe's delay
 
 
@@ -164,16 +165,24 @@ class Run:
         """The 'zero', 'positive' and 'negative' sequence spectra of a three-phase signal, named without its phase.
 
         Their `rms_sigma` is the mean of the three phases', which bounds it however their errors are related.
+        Where only the zero sequence is unknown, the other two come from the line-to-line voltages.
         """
         self._column(signal, self._three_phase_signals(), "three-phase signal")
         phases = [self.spectra(f"{signal}_{phase}") for phase in "abc"]
-        a, sigma = phases[0], np.mean([phase.rms_sigma for phase in phases], axis=0)
+        factors, lines = [1.0 + 0j] * 3, [f"{signal}_{pair}" for pair in ("ab", "bc", "ca")]
+        if np.isnan(phases[0].rms).all() and set(lines) <= self.units.keys():
+            phases, factors = [self.spectra(line) for line in lines], _PHASE_OVER_LINE
+        sigma = np.mean([phase.rms_sigma for phase in phases], axis=0)
         phasors = np.tensordot(list(SEQUENCES.values()), [phase.phasors for phase in phases], 1) / 3
         return {
-            name: Spectra(
-                f"{signal}_{name}", a.unit, a.t_start_s, a.t_end_s, a.fundamental_hz, abs(z), sigma, np.angle(z, True)
+            name: replace(
+                phases[0],
+                signal=f"{signal}_{name}",
+                rms=abs(z * factor),
+                rms_sigma=sigma * abs(factor),
+                phase_deg=np.angle(z * factor, True),
             )
-            for name, z in zip(SEQUENCES, phasors, strict=True)
+            for name, z, factor in zip(SEQUENCES, phasors, factors, strict=True)
         }
 
     def quality(

@@ -103,8 +103,8 @@ class Designs:
         self.meters = tuple(meter.signal for meter in bench.fed_meters)
         self.model = lru_cache(maxsize=4)(self._model)
         first = self.model((), ())
-        first.require_observable(partial=settings.partial)
         self.rows = first.network.rows(signals)
+        first.require_observable(partial=settings.partial or not first.unknown[self.rows].any())
         self.large = len(first.f) > _LARGE_STATES
         self.design = lru_cache(maxsize=16 if len(first.f) < 100 else 2)(self._design)
         self.initial = Configuration(first.default_intensities, assumed_sigmas(bench, bench.fed_meters))

@@ -78,6 +78,15 @@ def test_the_zero_sequence_behind_a_delta_is_unknown_and_the_rest_is_estimated(c
         assert np.isnan(run.spectra(name).rms).all() == np.isnan(run.spectra(name).rms_sigma).all() == (name in hidden)
     assert cli("export", tmp_path / "run.h5", "--waveforms", tmp_path / "w.csv", "--signals", "v_1_a").code == 0
     assert (tmp_path / "w.csv").read_text().splitlines()[1] == "0,nan"
+    seen = harmoscope.replay(bench, raw, signals=["v_1_ab"])  # asking only for what can be seen needs no --partial
+    np.testing.assert_allclose(seen.waveform("v_1_ab"), run.waveform("v_1_ab"), atol=0.01)
+    found = run.sequences("v_1")
+    hz = found["positive"].fundamental_hz[0]
+    rows = np.arange(round(bench.sample_rate_hz / hz * 3))
+    turns = np.exp(-2j * np.pi * hz * rows / bench.sample_rate_hz)
+    phases = np.sqrt(2) * turns @ truth[rows][:, [bench.signals.index(name) for name in three("v_1")]] / len(rows)
+    positive = phases @ np.exp(2j * np.pi / 3 * np.arange(3)) / 3
+    assert found["positive"].phasors[0, 1] == pytest.approx(positive, rel=5e-3) and np.isnan(found["zero"].rms).all()
 
 
 def test_a_lossless_inductor_beside_a_nonlinear_load_hides_only_dc():
