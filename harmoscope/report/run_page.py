@@ -87,10 +87,7 @@ class _Report:
         levels = {explain(event["kind"]).level for event in run.events}
         events = badge(str(len(run.events)), "fault" if "fault" in levels else "warning") if levels else "none"
         tiles |= self._verdicts.tiles()
-        return tiles | {
-            "Events": events if "events" in run._store.rows else "not kept",
-            "Lost samples": run.lost_samples,
-        }
+        return tiles | {"Events": events, "Lost samples": run.lost_samples}
 
     def _network(self) -> Section | None:
         if (bench := self._run.bench) is None:
@@ -192,8 +189,7 @@ class _Report:
     def _events(self) -> Section:
         events = self._run.events
         if not events:
-            kept = "events" in self._run._store.rows
-            return Section("Events", [tag("p", "No event was raised." if kept else "The run did not keep its events.")])
+            return Section("Events", [tag("p", "No event was raised.")])
         counts, seen, rows = Counter(event["kind"] for event in events), Counter[str](), []
         for event in events:  # each kind has its share, so that a flood of gaps hides no fault
             seen[kind := event["kind"]] += 1

@@ -89,7 +89,7 @@ class Header:
             "events": (EVENT, ()),
             "changes": ("u1", ()),
         }
-        kept = {*keep, "changes"}
+        kept = {*keep, "events", "changes"}  # they are small, and no list of events would read as a run with none
         return {path: (np.dtype(kind), row) for path, (kind, row) in every.items() if path.split("/")[0] in kept}
 
 

@@ -169,3 +169,11 @@ def test_samples_that_do_not_suit_the_bench_get_a_warning():
 def test_an_empty_column_that_the_bench_cannot_do_without_is_refused():
     with pytest.raises(harmoscope.EstimationError, match="no sample of i_G1 has a value"):
         harmoscope.replay("radial", simulated("radial", 0.5)[0][:1100] * [np.nan, 1])
+
+
+@pytest.mark.filterwarnings("ignore::harmoscope.HarmoscopeWarning")
+def test_events_are_kept_whatever_else_is(tmp_path):
+    samples = simulated("radial", 0.5)[0][:1100].copy()
+    samples[600:605] = np.nan
+    run = harmoscope.replay("radial", samples, keep=["spectra"], out=tmp_path / "run.h5")
+    assert [event["kind"] for event in run.events] == ["gap"]
