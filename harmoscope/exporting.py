@@ -17,7 +17,7 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import InputError
 from harmoscope.progress import Progress, no_progress
 from harmoscope.rt_core.quality.statistics import Demand
-from harmoscope.runs import Run, Spectra
+from harmoscope.runs import Run, Spectra, open_run
 
 _SPECTRA_COLUMNS = ("t_start_s", "t_end_s", "signal", "order", "rms", "rms_sigma", "phase_deg", "fundamental_hz")
 
@@ -118,7 +118,7 @@ WRITERS: dict[str, Callable[[Path, Selection], None]] = {
 
 
 def export(
-    run: Run,
+    run: Run | PathLike,
     *,
     signals: Sequence[str] | None = None,
     start_s: float | None = None,
@@ -141,6 +141,8 @@ def export(
         paths["comtrade_data"] = data
     if len({path.resolve() for path in paths.values()}) < len(paths):
         raise InputError("two outputs have the same path. Give each its own name.")
+    run = run if isinstance(run, Run) else open_run(run)
+    signals = [signals] if isinstance(signals, str) else signals
     for name in signals or ():
         run._column(name, run.signals)
     last_s = run.start_s + run.samples / run.sample_rate_hz

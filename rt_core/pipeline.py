@@ -11,7 +11,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
-from harmoscope.models.errors import InputError
+from harmoscope.models.errors import InputError, suggestion
 from harmoscope.rt_core import windows
 from harmoscope.rt_core.designs import Change, Designs
 from harmoscope.rt_core.engine import Engine
@@ -50,6 +50,8 @@ class Estimates:
         return self.start_s + (self.first_sample + np.arange(len(self.waveforms))) / self.sample_rate_hz
 
     def waveform(self, signal: str) -> Floats:
+        if signal not in self.signals:
+            raise InputError(f"there is no signal '{signal}'. {suggestion(str(signal), self.signals)}")
         return self.waveforms[:, self.signals.index(signal)]
 
     def __len__(self) -> int:

@@ -177,3 +177,13 @@ def test_events_are_kept_whatever_else_is(tmp_path):
     samples[600:605] = np.nan
     run = harmoscope.replay("radial", samples, keep=["spectra"], out=tmp_path / "run.h5")
     assert [event["kind"] for event in run.events] == ["gap"]
+
+
+def test_the_api_forgives_or_explains_likely_slips(run_file, tmp_path):
+    harmoscope.export(run_file, waveforms=tmp_path / "w.csv", signals="v_5", end_s=0.001)
+    assert (tmp_path / "w.csv").read_text().startswith("time_s,v_5\n")
+    samples = simulated("radial", 0.5)[0]
+    with pytest.raises(harmoscope.InputError, match="must be samples x channels"):
+        harmoscope.replay("radial", samples.T)
+    with pytest.raises(harmoscope.InputError, match="Did you mean 'v_2'"):
+        harmoscope.Estimator("radial").process(samples[:9]).waveform("v2")
