@@ -13,6 +13,8 @@ _NEAR = 1024
 """An id within this many samples of the stream belongs to it."""
 _WITNESSES = 4
 """Runs that must agree before the stream jumps, so that one stray packet cannot move it."""
+_BACKWARD_SAMPLES = 256
+"""Ids that go back with no pause may be a burst of stale packets, after which the stream goes on. This many are not."""
 _FIRST_IDS = 16
 _PAUSE_S = 0.2
 _SLACK_S = 10.0
@@ -75,7 +77,8 @@ class Sequencer:
         if self.strays:
             first_id, samples = self.strays[0]
             plausible = first_id < _FIRST_IDS or distance(first_id, self.next_id) > 0
-            if len(self.strays) > 1 or (len(samples) > 1 and plausible):
+            several = len(self.strays) > 1
+            if (several or len(samples) > 1) and (plausible or (several and not self._may_be_stale())):
                 self._jump()
         while self.held:
             self._skip_hole()
@@ -130,8 +133,12 @@ class Sequencer:
         if not self.strays:
             self._strays_since_s = now_s
         self.strays.append(run)
-        if len(self.strays) >= _WITNESSES:
+        enough = not self._may_be_stale() or sum(len(samples) for _, samples in self.strays) > _BACKWARD_SAMPLES
+        if len(self.strays) >= _WITNESSES and enough:
             self._jump()
+
+    def _may_be_stale(self) -> bool:
+        return distance(self.strays[0][0], self.next_id) < 0 and self._strays_since_s - self.heard_s <= _PAUSE_S
 
     def _drop_strays(self) -> None:
         if self.strays:

@@ -83,3 +83,10 @@ def test_no_order_of_ids_breaks_it_or_repeats_a_sample(packets):
     stream, _ = deliver([(at, range(100 * k, 100 * k + size)) for k, (at, size) in enumerate(packets)], patience=4)
     values = [value for value in stream if value is not None]
     assert len(set(values)) == len(values) and len(stream) < 11_000 * (1 + len(packets))
+
+
+@pytest.mark.parametrize("rest", [0, 100])
+def test_a_burst_of_stale_packets_is_no_restart(rest):
+    packets = [(k, k) for k in range(3000 + rest)]
+    stream, counts = deliver(packets[:3000] + packets[500:540] + packets[3000:])
+    assert stream == list(range(3000 + rest)) and not counts["restarts"]
