@@ -20,6 +20,8 @@ _PAUSE_S = 0.2
 _SLACK_S = 10.0
 """How far beyond the clock a jump may go and still count as lost samples, and not as a new count."""
 _SHORT_COUNTERS = (1 << 15, 1 << 16, 1 << 31)
+_WRAP_HOLE = 256
+"""The most samples that may be missing where such a counter wraps. Beyond that it is a restart."""
 
 
 def distance(to_id: int, from_id: int) -> int:
@@ -44,7 +46,7 @@ class Sequencer:
         self._patience = patience
         self._counts = counts
         self._strays_since_s = 0.0
-        self._newest_end = 0
+        self._newest_end = self._top = 0
         self._lost = 0
 
     def add(self, runs: Sequence[Run], now_s: float) -> None:
@@ -56,9 +58,8 @@ class Sequencer:
             self._add(run, now_s)
 
     def _add(self, run: Run, now_s: float) -> None:
+        run = self._unwrapped(run[0], now_s), run[1]
         first_id = run[0]
-        if first_id == 0 and self.next_id in _SHORT_COUNTERS and not self.held:
-            self.next_id = first_id
         ahead = distance(first_id, self.next_id)
         reach = max(0, distance(self._newest_end, self.next_id)) if self.held else 0
         starts_over = ahead < 0 and first_id < _FIRST_IDS and now_s - self.heard_s > _PAUSE_S
@@ -71,6 +72,23 @@ class Sequencer:
         self._place(run)
         while self.held and (len(self.held) > self._patience or distance(first_id, self.next_id) > _NEAR):
             self._skip_hole()
+
+    def _unwrapped(self, first_id: int, now_s: float) -> int:
+        """Where a short counter wraps, the ids before the wrap become negative, so a hole there keeps its length."""
+        if first_id < _WRAP_HOLE:
+            end = self._newest_end if self.held else self.next_id
+            hole = _WRAP_HOLE if now_s - self.heard_s <= _PAUSE_S else 0
+            for top in _SHORT_COUNTERS:
+                if end <= top <= end + hole - first_id:
+                    self._top, self.next_id, self._newest_end = (
+                        top,
+                        (self.next_id - top) & ID_MASK,
+                        (end - top) & ID_MASK,
+                    )
+                    self.held = {(at - top) & ID_MASK: samples for at, samples in self.held.items()}
+        elif 0 < self._top - first_id <= _NEAR and abs(distance(self.next_id, 0)) <= 2 * _NEAR:
+            return (first_id - self._top) & ID_MASK
+        return first_id
 
     def flush(self) -> None:
         """The link is silent, so what is missing will not come."""

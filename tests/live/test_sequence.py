@@ -90,3 +90,11 @@ def test_a_burst_of_stale_packets_is_no_restart(rest):
     packets = [(k, k) for k in range(3000 + rest)]
     stream, counts = deliver(packets[:3000] + packets[500:540] + packets[3000:])
     assert stream == list(range(3000 + rest)) and not counts["restarts"]
+
+
+@pytest.mark.parametrize("top", [2**15, 2**16, 2**31])
+@pytest.mark.parametrize("lost", [[-50], [0], range(-20, 20)])
+def test_loss_and_reordering_at_an_early_wrap_keep_each_sample_in_its_row(top, lost):
+    sent = sorted((k for k in range(-99, 99) if k not in lost), key=lambda k: k + 5 * (k == -2))
+    stream, counts = deliver([(k % top, k) for k in sent])
+    assert stream == [None if k in lost else k for k in range(-99, 99)] and not counts["restarts"]
