@@ -158,6 +158,10 @@ def _syntax_cure(text: str, error: Exception) -> str:
     line = text.split("\n")[int(found[1]) - 1].partition("#")[0] if found else ""
     if re.search(r"=\s*-?\d+,\d", line):
         return "Write decimals with a point, not a comma."
+    if re.search(r"=\s*[+-]?(?:\.\d|\d+\.(?!\d))", line):
+        return "Write a digit on each side of the point, as in 0.5 or 5.0."
+    if "\\" in line:
+        return "Put text that holds a backslash in single quotes."
     if re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
         return 'Use straight quotes ("), not curly ones.'
     if "overwrite" in str(error) or "twice" in str(error):

@@ -19,6 +19,8 @@ MISTAKES = [
     ("five_node", "r_ohm = 131.78", "r_ohm = nan", ["Load3", "finite"]),
     ("five_node", "r_ohm = 131.78", 'r_ohm = "131 ohm"', ["Load3", "plain number"]),
     ("five_node", "r_ohm = 131.78", "r_ohm = 131,78", ["not valid TOML", "line", "not a comma"]),
+    ("five_node", "l_h = 0.009884", "l_h = .009884", ["not valid TOML", "each side of the point"]),
+    ("five_node", 'name = "L13"', r'name = "C:\lab"', ["not valid TOML", "single quotes"]),
     ("five_node", "l_h = 0.009884\n", "", ["[[line]] L12", "l_h is missing"]),
     ("five_node", "c_f = 10.82e-6", "", ["Cap5", "at least one of"]),
     ("five_node", 'name = "L13"', 'name = "G1"', ["'G1' is repeated", "Rename"]),
