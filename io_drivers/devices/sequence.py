@@ -48,6 +48,7 @@ class Sequencer:
         self._strays_since_s = 0.0
         self._newest_end = self._top = 0
         self._lost = 0
+        self._recent: deque[Run] = deque()
 
     def add(self, runs: Sequence[Run], now_s: float) -> None:
         """Take runs that came together, in the order in which they came."""
@@ -64,7 +65,7 @@ class Sequencer:
         reach = max(0, distance(self._newest_end, self.next_id)) if self.held else 0
         starts_over = ahead < 0 and first_id < _FIRST_IDS and now_s - self.heard_s > _PAUSE_S
         follows = ahead < 0 and self.strays and abs(distance(first_id, self._strays_end())) <= _NEAR
-        if starts_over or follows or not -_NEAR <= ahead <= reach + _NEAR:
+        if starts_over or follows or not -_NEAR <= ahead <= reach + _NEAR or (ahead < 0 and self._differs(run)):
             self._add_stray(run, now_s)
             return
         self._drop_strays()
@@ -89,6 +90,13 @@ class Sequencer:
         elif 0 < self._top - first_id <= _NEAR and abs(distance(self.next_id, 0)) <= 2 * _NEAR:
             return (first_id - self._top) & ID_MASK
         return first_id
+
+    def _differs(self, run: Run) -> bool:
+        """Whether its id has already brought other values: then it is no repeat, and the count may have restarted."""
+        for first_id, samples in reversed(self._recent):
+            if (row := distance(run[0], first_id)) >= 0:
+                return row < len(samples) and samples[row].tobytes() != run[1][0].tobytes()
+        return False
 
     def flush(self) -> None:
         """The link is silent, so what is missing will not come."""
@@ -121,6 +129,9 @@ class Sequencer:
             self._counts["repeated_or_late"] += 1
             return
         self.ready.append(Block(samples, self.next_id, self.heard_s, self._lost))
+        while self._recent and not 0 <= distance(self.next_id, self._recent[0][0] + len(self._recent[0][1])) <= _NEAR:
+            self._recent.popleft()
+        self._recent.append((self.next_id, samples))
         self.next_id = (self.next_id + len(samples)) & ID_MASK
         self._lost = 0
 
@@ -176,5 +187,6 @@ class Sequencer:
             self._counts["restarts"] += 1
             self._lost += max(1, round(silent_s * self._rate_hz) - len(runs[0][1]))
         self.next_id, self.heard_s = first_id, self._strays_since_s
+        self._recent.clear()
         for run in runs:
             self._place(run)

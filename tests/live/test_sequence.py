@@ -98,3 +98,10 @@ def test_loss_and_reordering_at_an_early_wrap_keep_each_sample_in_its_row(top, l
     sent = sorted((k for k in range(-99, 99) if k not in lost), key=lambda k: k + 5 * (k == -2))
     stream, counts = deliver([(k % top, k) for k in sent])
     assert stream == [None if k in lost else k for k in range(-99, 99)] and not counts["restarts"]
+
+
+def test_an_early_restart_with_no_pause_is_told_from_repeats_by_its_values():
+    first = [(k, k) for k in range(600)]
+    stream, counts = deliver(first + [(k, 1000 + k) for k in range(700)])
+    assert stream == [*range(600), None, *range(1000, 1700)] and counts["restarts"] == 1
+    assert deliver(first + first)[0] == list(range(600))
