@@ -121,7 +121,9 @@ def match(
     absent = [want for want in wanted if want.signal not in chosen and (want.required or not chosen)]
     if absent:
         names = (want.signal + (f" (channel {want.channel})" if want.channel is not None else "") for want in absent)
-        raise columns.missing(f"for {listing(names)}", absent[0].signal, joined)
+        taken = columns.find(absent[0].signal, absent[0].signal, loosest=3)
+        why = " that --map has left free" if taken in mapped else ""
+        raise columns.missing(f"for {listing(names)}{why}", absent[0].signal, joined)
     owners: dict[Column, str] = {}
     for signal, column in chosen.items():
         if owners.setdefault(column, signal) != signal:

@@ -165,3 +165,8 @@ def test_decimation_does_not_spread_a_gap():
     result = np.concatenate(list(decimated([holed], 8)))
     np.testing.assert_array_equal(np.argwhere(np.isnan(result)), [[row, 0] for row in range(500, 511)])
     assert np.nanmax(np.abs(result - values[::8])) < 0.02
+
+
+def test_a_column_that_the_map_gives_away_is_said_to_be_taken(tmp_path):
+    with pytest.raises(InputError, match="for v_2 that --map has left free"):
+        fed(part(tmp_path, "a.csv"), BOTH, column_map={"i_G2": "v_2"})
