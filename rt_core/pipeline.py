@@ -145,7 +145,8 @@ class Pipeline:
         if self._finished:
             raise InputError("this run is finished. Make a new estimator for further samples.")
         self._finished = final
-        values, events = self.probes.process(self._spikes.process(raw) if self._spikes else raw, final=final)
+        cleaned = self._spikes.process(raw) if self._spikes else None
+        values, events = self.probes.process(raw, cleaned=cleaned, final=final)
         self._measured.append(values)
         fed = values if len(self._fed) == values.shape[1] else values[:, self._fed]
         changes, raised = self._supervisor.watch(fed, final=final)

@@ -32,10 +32,15 @@ class Probes:
         self._aligner = Aligner(delays) if delays.any() else None
         self.samples = self.lost_samples = 0
 
-    def process(self, raw: Floats, *, final: bool = False) -> tuple[Floats, list[Event]]:
-        """Delayed probes make the result lag `raw` by a few samples, which `final` gives up."""
+    def process(self, raw: Floats, *, cleaned: Floats | None = None, final: bool = False) -> tuple[Floats, list[Event]]:
+        """Delayed probes make the result lag `raw` by a few samples, which `final` gives up.
+
+        Given `raw` as `cleaned` of spikes, the values come from that. A spike that clips is still noted.
+        """
         events: list[Event] = []
-        values = (raw - self._offsets) * self._scales if self._scaled else raw
+        values = raw if cleaned is None else cleaned
+        if self._scaled:
+            values = (values - self._offsets) * self._scales
         if len(raw) and not max(values.max(), -values.min()) < self._absurd.min():
             missing = ~(np.abs(values) < self._absurd)
             values, lost = np.where(missing, np.nan, values), missing[:, self._fed].all(axis=1, keepdims=True)

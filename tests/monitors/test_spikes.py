@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -69,3 +71,12 @@ def test_blocks_change_nothing(cuts):
     raw = spiked(simulated("five_node", 1.0)[0][:6000], 40, 2)
     spikes = SpikeFilter(BENCH, BENCH.sample_rate_hz)
     assert np.array_equal(np.vstack([spikes.process(part) for part in np.split(raw, sorted(cuts))]), cleaned(raw))
+
+
+def test_a_spike_that_clips_is_removed_and_still_raises_its_event():
+    bench = replace(BENCH, meters=(replace(BENCH.meters[0], range_v=400.0), *BENCH.meters[1:]))
+    raw = simulated("five_node", 1.0)[0][:8000].copy()
+    plain, raw[5000, 0] = raw[5000, 0], 400.0
+    run = harmoscope.replay(bench, raw)
+    assert [(e["kind"], e["subject"], e["value"]) for e in run.events] == [("clipped", "v_2", 1)]
+    assert run.waveform("v_2")[5000] == pytest.approx(plain, abs=5)
