@@ -80,14 +80,15 @@ def _replay(bench: Bench, options: Record, path: Path, out: Path | None) -> tupl
 
     from harmoscope.describing import describe_run
     from harmoscope.replaying import replay
-    from harmoscope.rt_core.spectra import thd_pct
+    from harmoscope.rt_core.quality.distortion import thd
 
     run = replay(bench, path, out=out, force=True, **options)
     result, worst = describe_run(run)[0], np.full(len(run.signals), np.nan)
     for start in range(0, result["windows"], _WINDOWS_AT_ONCE):
-        rms = run._store.read("spectra/rms", start, min(start + _WINDOWS_AT_ONCE, result["windows"]))
-        worst = np.fmax(worst, np.fmax.reduce(thd_pct(rms), axis=0))
-    signals = [(name, bench.quantities[name].unit, thd) for name, thd in zip(run.signals, worst.tolist(), strict=True)]
+        stop = min(start + _WINDOWS_AT_ONCE, result["windows"])
+        rms, sigma = (run._store.read(f"spectra/{part}", start, stop) for part in ("rms", "rms_sigma"))
+        worst = np.fmax(worst, np.fmax.reduce(thd(rms, sigma)[0], axis=0))
+    signals = [(name, bench.quantities[name].unit, pct) for name, pct in zip(run.signals, worst.tolist(), strict=True)]
     validation = [{key: meter[key] for key in ("signal", "rmse")} for meter in result["validation"]]
     return _figures(result, signals) | {"validation": validation}, result
 

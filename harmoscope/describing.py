@@ -9,7 +9,7 @@ from harmoscope.commands import table
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.rt_core.events import Event
-from harmoscope.rt_core.spectra import thd_pct
+from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.runs import Run
 
 _LARGEST_ORDERS = 3
@@ -25,18 +25,19 @@ def headline_signals(bench: Bench, signals: Sequence[str]) -> list[str]:
     return (chosen or list(signals))[:_MOST_SIGNALS]
 
 
-def spectrum_row(bench: Bench, signal: str, rms: Floats) -> list[str]:
+def spectrum_row(bench: Bench, signal: str, rms: Floats, rms_sigma: Floats) -> list[str]:
     """One window's orders 0 to 50 under `SPECTRUM_HEADER`."""
     quantity = bench.quantities[signal]
     origin = "meter" if any(meter.signal == signal for meter in bench.fed_meters) else "model"
     if np.isnan(rms[1]):
         return [signal, origin, "unknown", "", ""]
     row = [signal, origin, f"{rms[1]:#.5g} {quantity.unit}"]
-    if rms[1] < 1e-3 * quantity.base:  # shares of next to nothing mean nothing
+    thd_pct = thd(rms, rms_sigma)[0]
+    if np.isnan(thd_pct) or rms[1] < 1e-3 * quantity.base:  # shares of next to nothing mean nothing
         return [*row, "", ""]
     largest = [order for order in 2 + np.argsort(-rms[2:])[:_LARGEST_ORDERS] if np.isfinite(rms[order])]
     shares = "  ".join(f"{order:2d}: {100 * rms[order] / rms[1]:5.2f} %" for order in largest)
-    return [*row, f"{thd_pct(rms):.2f} %", shares]
+    return [*row, f"{thd_pct:.2f} %", shares]
 
 
 def event_lines(events: Sequence[Event]) -> list[str]:
@@ -77,10 +78,10 @@ def describe_run(run: Run) -> tuple[dict[str, Any], str]:
         f"({run.samples / run.sample_rate_hz:.4g} s), {run.lost_samples} lost, by the {run.settings.method} method"
     ]
     if bench and windows:
-        rms, start_s, hz = (store.read(f"spectra/{k}", windows - 1)[0] for k in ("rms", "t_start_s", "fundamental_hz"))
-        rows = [
-            spectrum_row(bench, name, rms[run.signals.index(name)]) for name in headline_signals(bench, run.signals)
-        ]
+        parts = "rms", "rms_sigma", "t_start_s", "fundamental_hz"
+        rms, sigma, start_s, hz = (store.read(f"spectra/{part}", windows - 1)[0] for part in parts)
+        columns = map(run.signals.index, headline_signals(bench, run.signals))
+        rows = [spectrum_row(bench, run.signals[k], rms[k], sigma[k]) for k in columns]
         lines += ["", f"Last window, from {start_s:.3f} s, at {hz:.3f} Hz:", table(SPECTRUM_HEADER, rows), ""]
     if run.validation:
         lines += [validation_table(run.validation), ""]

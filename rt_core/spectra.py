@@ -12,6 +12,7 @@ from harmoscope.rt_core.designs import Design, Designs
 from harmoscope.rt_core.fourier import fit_orders, highest_order
 from harmoscope.rt_core.orders import solve_inputs, standard_errors
 from harmoscope.rt_core.quality.dips import DipStage
+from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.windows import Window, Windows
 
 _MOST_LOST = 0.5  # a window that lost a larger share of its samples has no values
@@ -44,13 +45,8 @@ class Spectrum:
 
     @property
     def thd_pct(self) -> Floats:
-        return thd_pct(self.rms)
-
-
-def thd_pct(rms: Floats) -> Floats:
-    """Orders 2 and up over the fundamental, along the last axis. NaN where there is no fundamental."""
-    fundamental = np.where(rms[..., 1] > 0, rms[..., 1], np.nan)
-    return 100 * np.sqrt(np.nansum(np.square(rms[..., 2:], dtype=float), axis=-1)) / fundamental
+        """Orders 2 to 50 over the fundamental, for each signal; NaN where there is no fundamental."""
+        return thd(self.rms, self.rms_sigma)[0]
 
 
 class SpectrumStage:

@@ -20,9 +20,9 @@ _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1.0, 60.0
 def spectrum_rows(live: Stream) -> list[list[str]]:
     if not (spectrum := live.spectrum):
         return []
-    rms = spectrum.rms
-    names = headline_signals(live.bench, live.signals)
-    return [[printable(cell) for cell in spectrum_row(live.bench, n, rms[live.signals.index(n)])] for n in names]
+    rms, sigma = spectrum.rms, spectrum.rms_sigma
+    columns = map(live.signals.index, headline_signals(live.bench, live.signals))
+    return [[printable(cell) for cell in spectrum_row(live.bench, live.signals[k], rms[k], sigma[k])] for k in columns]
 
 
 def window_line(live: Stream) -> str:

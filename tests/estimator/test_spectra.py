@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import harmoscope
+from harmoscope.describing import describe_run
 from harmoscope.io_drivers.plant import Plant
 from harmoscope.models.network import build_network
 from harmoscope.rt_core.fourier import fit_orders, highest_order
@@ -106,3 +107,12 @@ def test_a_long_gap_in_a_steady_window_leaves_its_spectrum(gap):
     holed[gap] = np.nan
     right, found = (harmoscope.replay("radial", samples).spectra("i_NL2").rms for samples in (whole, holed))
     np.testing.assert_allclose(found[:, :8], right[:, :8], atol=0.005)
+
+
+def test_a_bench_with_the_power_off_shows_no_thd_anywhere():
+    bench = harmoscope.load_bench("five_node")
+    noise = np.random.default_rng(0).normal(size=(8000, 6)) * [10 * meter.sigma for meter in bench.meters]
+    with pytest.warns(harmoscope.HarmoscopeWarning, match="has a noise of"):
+        run, block = harmoscope.replay(bench, noise), harmoscope.Estimator(bench).process(noise)
+    assert np.isnan(block.spectra[0].thd_pct).all()
+    assert "v_5" in (text := describe_run(run)[1]) and "%" not in text
