@@ -67,14 +67,6 @@ class Design:
         self._c = np.where(self.model.unknown[:, None], np.nan, self.model.c)[designs.rows]
         self.steady = SteadyFilter(self.gain, designs.lag_samples, self._c)
 
-    @cached_property
-    def trials(self) -> "Designs":
-        """Where to try other noise levels: designs on a reduced model, which give no signals."""
-        trials, reduced = copy.copy(self._designs), as_metered(self.gain)
-        trials.model, trials.rows = lru_cache(maxsize=1)(lambda switched, ignored: reduced), []
-        trials.design = lru_cache(maxsize=2)(trials._design)
-        return trials
-
     def new_varying(self) -> VaryingFilter:
         rate_hz = self.model.sample_rate_hz
         if self.model.classic:  # the published filter never switches to a steady gain, so none may show
@@ -108,6 +100,13 @@ class Designs:
         self.large = len(first.f) > _LARGE_STATES
         self.design = lru_cache(maxsize=16 if len(first.f) < 100 else 2)(self._design)
         self.initial = Configuration(first.default_intensities, assumed_sigmas(bench, bench.fed_meters))
+
+    def reduced(self, configuration: Configuration) -> "Designs":
+        """Designs on a smaller model, which give no signals. They serve to try noise levels up to about these."""
+        trials, model = copy.copy(self), as_metered(self.design(configuration).gain)
+        trials.model, trials.rows = lru_cache(maxsize=1)(lambda switched, ignored: model), []
+        trials.design = lru_cache(maxsize=2)(trials._design)
+        return trials
 
     def _model(self, switched: tuple[str, ...], ignored: tuple[str, ...]) -> FilterModel:
         meters = [name for name in self.meters if name not in ignored]

@@ -24,7 +24,7 @@ _STEPS_PER_OCTAVE = 4  # levels lie on a grid: rounding cannot then change a res
 _LARGEST_STEP = np.log(100.0)
 _WORTH_A_STEP, _WORTH_RETUNING, _WORTH_A_LARGE_RETUNING = np.log([1.12, 1.5, 3.0])
 _LONGEST_BRIDGE_SAMPLES = 3
-_UNDERSTATED = 1.5
+_UNDERSTATED, _OUTGROWN = 1.5, 8.0
 _LEAST_OF_ROUGH = 0.9
 USED_SHARE = 0.5
 """Of the likeliest intensities. The likelihood weighs the strong low orders, but the error is made near the filter's
@@ -43,17 +43,28 @@ class Tuner:
         self._stated = np.array([meter.sigma or 0.0 for meter in meters])
         self._free_sigmas = self._stated == 0
         self._tuned = False
+        self._reduced: tuple[Configuration, Designs] | None = None
         self._worth_retuning = _WORTH_A_LARGE_RETUNING if designs.large else _WORTH_RETUNING
         self._expected = lru_cache(maxsize=2)(_Expectation)
 
     def tune(self, samples: Floats, start: Configuration) -> Configuration:
         """The configuration that fits these samples (x fed meters); `start` itself if it fits well enough."""
-        tuned = start
-        # What a reduced model may leave out depends on the levels, so the first result is checked on its own one.
-        for _ in range(2 if self._designs.large and not self._tuned else 1):
-            trials = self._designs.design(tuned).trials if self._designs.large else self._designs
-            tuned = _scaled(self._likeliest(samples, _scaled(tuned, 1 / USED_SHARE), trials), USED_SHARE)
-        return tuned
+        first, trials = not self._tuned, self._trials_for(start)
+        found = self._likeliest(samples, _scaled(start, 1 / USED_SHARE), trials)
+        if first and (finer := self._trials_for(_scaled(found, USED_SHARE))) is not trials:
+            found = self._likeliest(samples, found, finer)
+        return _scaled(found, USED_SHARE)
+
+    def _trials_for(self, wanted: Configuration) -> Designs:
+        """A large bench is tuned on a reduced model, which is made again when the levels outgrow it."""
+        if not self._designs.large:
+            return self._designs
+        basis, trials = self._reduced or (wanted, None)
+        growth = max(*np.divide(wanted.intensities, basis.intensities), *np.divide(basis.sigmas, wanted.sigmas) ** 2)
+        if trials is None or growth > _OUTGROWN or (basis.switched, basis.ignored) != (wanted.switched, wanted.ignored):
+            basis = replace(wanted, intensities=tuple(map(max, wanted.intensities, basis.intensities)))
+            self._reduced = basis, (trials := self._designs.reduced(basis))
+        return trials
 
     def _likeliest(self, samples: Floats, start: Configuration, trials: Designs) -> Configuration:
         design = trials.design(start)
@@ -66,7 +77,7 @@ class Tuner:
         low, high = self._bounds(samples, design)
         levels = np.log([*best.intensities, *np.square(best.sigmas)])
         pace, last = np.ones(len(levels)), np.zeros(len(levels))
-        for step in range(16 if first else 4):
+        for step in range(16 if first else 8 if self._designs.large else 4):
             misfit, evidence = self._misfit(samples, trials.design(best))
             wanted = np.clip(levels + misfit, low, high) - levels
             threshold, significance = (_WORTH_A_STEP, 1.5) if first or step else (self._worth_retuning, 4.0)
