@@ -65,7 +65,7 @@ def greedy(_: Path) -> None:
 
 def speed(out: Path) -> None:
     bench = feeder(100)
-    truth = dict(zip(bench.signals, Plant(bench).advance(8192)[1].T, strict=True))
+    truth = dict(zip(bench.signals, Plant(bench).advance(24_576)[1].T, strict=True))
     for options in ({}, {"redundant": True}):
         start_s = time.process_time()
         best = harmoscope.place(bench, budget=30, out=out, force=True, **options)["best"]

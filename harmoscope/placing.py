@@ -59,7 +59,10 @@ def place(
     and `plot` a figure of the error against the number of meters. The method 'classic' is the published search.
     """
     bench = load_bench(bench)
-    signals, fitted = ([names] if isinstance(names, str) else names for names in (signals, fitted))
+    signals, fitted = (
+        [signals] if isinstance(signals, str) else signals,
+        [fitted] if isinstance(fitted, str) else fitted,
+    )
     extras = {"--signals": signals, "--budget": budget is not None, "--redundant": redundant, "--plot": plot}
     _check_request(by, method, budget, [flag for flag, given in extras.items() if given])
     for path in filter(None, (out, plot)):
@@ -77,7 +80,7 @@ def place(
     if method == "classic":
         trials = classic.search(bench, choices, every=every, progress=progress)
         ranking = [_record(bench, choices, t.choice, t.observable, t.trace, t.iterations) for t in trials]
-        result = {"exhaustive": True, "best": ranking[0], "ranking": ranking}
+        result: Record = {"exhaustive": True, "best": ranking[0], "ranking": ranking}
     else:
         placer = _Placer(bench, choices, signals, redundant, progress)
         result = placer.rank(budget, every=every, with_curve=bool(plot))
@@ -164,8 +167,8 @@ class _Placer:
         if self._model.unknown.any():
             advice = f"Even with every candidate, {self._model.explain_unknown()}"
         if not self._signals:
-            best = _record(self._bench, choices, choices.everything, False, math.nan, None)
-            return {"exhaustive": True, "advice": advice, "best": best, "ranking": [best], "curve": []}
+            blind = _record(self._bench, choices, choices.everything, False, math.nan, None)
+            return {"exhaustive": True, "advice": advice, "best": blind, "ranking": [blind], "curve": []}
         search = self._search
         if every:
             most = _ALL_OVER_ALLOWANCE * self._allowance

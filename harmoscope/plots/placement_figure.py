@@ -33,6 +33,6 @@ def draw(placement: Mapping[str, Any], out: PathLike, *, force: bool) -> None:
                 axes.set_yscale("log")
                 axes.yaxis.set_major_formatter("{x:g}")
             else:
-                axes.set_ylim(bottom=0)
+                axes.set_ylim(0, 1.08 * max(errors) or 1)
         axes.legend()
         figure.savefig(scratch, **figure_options(out))
