@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from harmoscope.io_drivers.hdf5 import open_hdf5
 from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.io_drivers.run_file.layout import FORMAT_NAME, FORMAT_VERSION, Acquisition, Header
 from harmoscope.models.bench_file import parse_bench
@@ -18,7 +19,7 @@ from harmoscope.rt_core.settings import Settings
 
 def is_run_file(path: PathLike) -> bool:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             return str(file.attrs.get("format")) == FORMAT_NAME
     except (OSError, ValueError):
         return False
@@ -45,7 +46,7 @@ class FileStore:
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
         try:
-            with h5py.File(self._path, "r", locking=False) as file:
+            with open_hdf5(self._path) as file:
                 yield file
         except HarmoscopeError:
             raise

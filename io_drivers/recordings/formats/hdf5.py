@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from harmoscope.io_drivers.hdf5 import open_hdf5
 from harmoscope.io_drivers.recordings.base import MAX_CHANNELS, ReadOptions, Recording
 from harmoscope.io_drivers.recordings.formats._matlab import matlab_variables
 from harmoscope.io_drivers.recordings.variables import Variable, from_variables
@@ -27,10 +28,8 @@ def recognises(path: str, head: bytes) -> bool:
 
 
 def read(path: str, options: ReadOptions) -> list[Recording]:
-    import h5py
-
     # It closes with the last of its datasets.
-    file = h5py.File(path, "r", locking=False)
+    file = open_hdf5(path)
     cache = file.id.get_mdc_config()  # the index of the chunks would otherwise grow to 32 MiB
     cache.set_initial_size, cache.initial_size, cache.min_size, cache.max_size = True, *[_INDEX_BYTES] * 3
     file.id.set_mdc_config(cache)
