@@ -9,6 +9,7 @@ M of those nodes' covariance, so that a variance is a sum of squares, |M h|^2, i
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,14 @@ from harmoscope.models.errors import InputError
 from harmoscope.phasor_se.sparse import Gain, Pattern, Rows
 from harmoscope.phasor_se.sparse_kernels import kernel
 
+Index = Any  # a Python or a NumPy integer
 _ROUNDING = 1e-15
 _MOST_NUMBERS = 250_000_000  # 2 GB; a radial feeder of 10,000 buses needs a twentieth
 
 
 class OrthogonalGain(Gain):
+    lasting = False  # in a stiff problem, the least turn of the rows outweighs the weak ones
+
     def __init__(self, pattern: Pattern, jacobian: Floats, weights: Floats, held: Bools) -> None:
         self.pattern, rows, size = pattern, pattern.rows, len(pattern.rank)
         sizes = (2 + 2 * np.diff(pattern.column_start).astype(np.int64)) ** 2
@@ -74,7 +78,7 @@ def _absorb(fronts: Floats, at: int, width: int, row: Floats) -> None:
 
 
 @kernel
-def _place(column_start: Ints, later: Ints, front: int, node: int) -> int:
+def _place(column_start: Ints, later: Ints, front: Index, node: Index) -> Index:
     """The first of a node's two columns in a front."""
     if node == front:
         return 0
@@ -85,7 +89,7 @@ def _place(column_start: Ints, later: Ints, front: int, node: int) -> int:
 
 
 @kernel
-def _width(column_start: Ints, front: int) -> int:
+def _width(column_start: Ints, front: Index) -> Index:
     return 2 * (np.int64(column_start[front + 1]) - np.int64(column_start[front])) + 2
 
 

@@ -48,7 +48,7 @@ class Estimate(ABC):
 
     @cached_property
     def _sigmas(self) -> Floats:
-        return np.sqrt(self._variances(Gain.state_variances)) + self._blanks
+        return np.sqrt(self._variances(lambda gain: gain.state_variances())) + self._blanks
 
     @property
     def va_sigma_deg(self) -> Floats:

@@ -130,6 +130,8 @@ def _transposed(start: Ints, indices: Ints, size: int) -> tuple[Ints, Ints, Ints
 class Gain:
     """The factors of H' W H. Unknowns that are `held` (nodes, 2) stay out of it, and so do those found `lost`."""
 
+    lasting = True  # the factors still serve at a state near their own
+
     def __init__(
         self, pattern: Pattern, jacobian: Floats, weights: Floats, held: Bools, tiny: float = _ROUNDING
     ) -> None:

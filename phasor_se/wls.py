@@ -78,9 +78,12 @@ class Problem:
     def mismatch(self, state: Floats) -> tuple[Floats, Floats]:
         """z - h(x) for every row, and the Jacobian."""
         computed, jacobian = self.model.evaluate(state)
+        return self.less(computed), jacobian
+
+    def less(self, computed: Floats) -> Floats:
         residuals, angles = self.values - computed, self.model.angle_rows
         residuals[angles] = (residuals[angles] + np.pi) % (2 * np.pi) - np.pi
-        return residuals, jacobian
+        return residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +134,7 @@ class Solution:
         return self.matrix @ self.gain.solve(right).ravel() / sigmas
 
 
+Opening = tuple[Floats, Floats, Gain]  # h, its Jacobian and the gain, at the start
 Solver = Callable[[Problem, Floats | None], Solution]
 """Solves a problem from a state near the answer or, given None, from the problem's start."""
 
@@ -146,14 +150,14 @@ class RepeatedSolver:
     """A `Solver` for many snapshots. While their sigmas stay the same, they share the factors at the start."""
 
     def __init__(self) -> None:
-        self._first: tuple[Problem, Gain] | None = None
+        self._first: tuple[Problem, Opening] | None = None
 
     def __call__(self, problem: Problem, near: Floats | None = None) -> Solution:
         if near is not None:
             return solve(problem, near)
         if self._first is None or not _same_opening(self._first[0], problem):
-            jacobian = problem.model.evaluate(problem.start)[1]
-            self._first = problem, problem.factor(jacobian, problem.opening_weights)
+            computed, jacobian = problem.model.evaluate(problem.start)
+            self._first = problem, (computed, jacobian, problem.factor(jacobian, problem.opening_weights))
         return solve(problem, None, self._first[1])
 
 
@@ -162,11 +166,11 @@ def _same_opening(one: Problem, other: Problem) -> bool:
     return one.model is other.model and all(np.array_equal(getattr(one, k), getattr(other, k)) for k in arrays)
 
 
-def solve(problem: Problem, near: Floats | None = None, first_gain: Gain | None = None) -> Solution:
+def solve(problem: Problem, near: Floats | None = None, opening: Opening | None = None) -> Solution:
     model, exact = problem.model, np.flatnonzero(problem.exact)
     state, weights = (problem.start, problem.opening_weights) if near is None else (near, problem.weights)
-    residuals, jacobian = problem.mismatch(state)
-    gain = first_gain or problem.factor(jacobian, weights)
+    residuals, jacobian = (problem.less(opening[0]), opening[1]) if opening else problem.mismatch(state)
+    gain = opening[2] if opening else problem.factor(jacobian, weights)
     targets = np.zeros(len(residuals))
     size, converged, iteration = np.inf, False, 0
     for iteration in range(1, problem.max_iterations + 1):
@@ -194,7 +198,7 @@ def solve(problem: Problem, near: Floats | None = None, first_gain: Gain | None 
             break
         elif size < _SETTLED_STEP:
             targets[exact] += residuals[exact]
-        if size > _SETTLED_STEP or size > before / 3:
+        if size > _SETTLED_STEP or size > before / 3 or not gain.lasting:
             gain = problem.factor(jacobian, weights)
     return Solution(problem, state, residuals, jacobian, iteration, converged, converged and bool(gain.lost.any()))
 

@@ -1,7 +1,9 @@
 """A circuit as OpenDSS has it: each element's admittance matrix, in siemens, and OpenDSS's own power flow."""
 
+import os
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +13,8 @@ from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.models.arrays import Complexes, Floats, Ints
 from harmoscope.models.errors import EstimationError, InputError, warn
 from harmoscope.phasor_se.feeder.script import Script, engine, engine_error, run
-from harmoscope.phasor_se.feeder.vocabulary import INJECTORS, WINDINGS
+from harmoscope.phasor_se.feeder.vocabulary import INJECTORS
+from harmoscope.phasor_se.feeder.worker import call, reached
 
 PHASES = "abc"
 _MOST_NODES = 300_000
@@ -66,12 +69,7 @@ class Circuit:
         """Taps and capacitors stay where they settled at the script's own load."""
         solved_v = self.solved_v
         if load_scale != 1:
-            with engine() as dss:
-                for command in self.commands:
-                    run(dss, command)
-                _settle(dss)
-                dss.Solution.LoadMult(dss.Solution.LoadMult() * load_scale)
-                solved_v = _solve(dss, self.nodes)
+            solved_v = call(self.source, _solve_scaled, self.commands, self.nodes, load_scale)
         if solved_v is None:
             raise EstimationError(
                 f"{self.source}: OpenDSS's power flow does not converge at {load_scale:g} times the load. "
@@ -81,6 +79,20 @@ class Circuit:
 
 
 def read_circuit(path: PathLike) -> Circuit:
+    return call(str(path), _read, os.fspath(path))
+
+
+def _solve_scaled(commands: list[str], nodes: list[Node], load_scale: float) -> Complexes | None:
+    with engine() as dss, suppress(engine_error()):
+        for command in commands:
+            run(dss, command)
+        _settle(dss)
+        dss.Solution.LoadMult(dss.Solution.LoadMult() * load_scale)
+        return _solve(dss, nodes)
+    return None
+
+
+def _read(path: str) -> Circuit:
     with engine() as dss:
         commands = Script(dss, path).commands
         try:
@@ -129,10 +141,11 @@ class _Reader:
 
     def circuit(self, commands: list[str]) -> Circuit:
         dss = self.dss
-        run(dss, "makebuslist")
+        reached(f"{self.source}, in solving the circuit")
+        run(dss, "reprocessbuses")  # elements may have come after the last CalcVoltageBases
         if dss.Circuit.NumNodes() > _MOST_NODES:
             raise InputError(f"{self.source}: the circuit has over {_MOST_NODES:,} nodes. Work on a part of it.")
-        commands = [*commands, "makebuslist", *self.complete_bases()]
+        commands = [*commands, "reprocessbuses", *self.complete_bases()]
         if not _settle(dss) and dss.RegControls.Count() + dss.CapControls.Count():
             warn(
                 f"{self.source}: the controls do not settle in OpenDSS, so taps and capacitors are where they stopped. "
@@ -148,6 +161,7 @@ class _Reader:
             raise InputError(f"{self.source}: the circuit's source is disabled. Enable it.")
         injectors = [self.injector() for kind in sorted(INJECTORS) for _ in self.members(kind) if self.active.Enabled()]
         elements = [self.element() for _ in _each(dss.PDElements)]
+        reached(self.source)
         elements += [line for _ in self.members("line") if (line := self.disabled_line())]
         bases_v = 1e3 * np.array([bases_kv[bus] or 1.0 for bus, _ in nodes])  # a bus with no supply may have none
         return Circuit(self.source, commands, nodes, bases_v, elements, sources, injectors, self.taps(), solved_v)
@@ -169,12 +183,10 @@ class _Reader:
         if all(given_kv.values()):
             return []
         ratings_kv = {dss.Vsources.BasekV() * (1 if dss.Vsources.Phases() > 1 else 3**0.5) for _ in _each(dss.Vsources)}
-        for kind in sorted(WINDINGS):
-            for _ in self.members(kind):
-                if self.active.Enabled():
-                    for kv, ends in zip(self.listed("kvs"), self.terminals(), strict=False):
-                        to_ground = self.active.NumPhases() == 1 and not (ends[0][1] and ends[1][1])
-                        ratings_kv.add(float(kv) * (3**0.5 if to_ground else 1))
+        for _ in _each(dss.Transformers):
+            for kv, ends in zip(self.listed("kvs"), self.terminals(), strict=False):
+                to_ground = self.active.NumPhases() == 1 and not (ends[0][1] and ends[1][1])
+                ratings_kv.add(float(kv) * (3**0.5 if to_ground else 1))
         bases_kv = list(dict.fromkeys(kv * 3**0.5 for kv in given_kv.values() if kv))
         for kv in sorted(ratings_kv, key=lambda kv: len(repr(kv))):  # 4.16 before 2.4 root 3
             if all(abs(kv / other - 1) > 0.08 for other in bases_kv):
@@ -189,6 +201,7 @@ class _Reader:
         return self.dss.Properties.Value(name).strip("[] ").replace(",", " ").lower().split()
 
     def terminals(self) -> list[list[Node]]:
+        reached(f"{self.source}, at {self.active.Name()}")
         numbers, count = self.active.NodeOrder(), self.active.NumConductors()
         buses = [name.partition(".")[0].lower() for name in self.active.BusNames()]
         return [[(bus, number) for number in numbers[k * count : (k + 1) * count]] for k, bus in enumerate(buses)]
@@ -208,6 +221,12 @@ class _Reader:
     def vsource(self) -> Source:
         (ends, returns), source = self.terminals(), self.dss.Vsources
         count, nodes = len(ends), self.placed(ends)
+        if source.Frequency() != self.dss.Solution.Frequency():
+            raise self.unsupported(
+                "its frequency is not the circuit's. Put Set DefaultBaseFrequency before New Circuit"
+            )
+        if self.active.IsOpen(1, 0):
+            raise self.unsupported("it is open. Close it, or disable it")
         if any(number for _, number in returns) or len(nodes) < count or self.listed("sequence")[0][0] != "p":
             raise self.unsupported("make it a source of positive sequence, from each phase to the ground")
         volts = 1e3 * source.BasekV() * source.PU() / (2 * np.sin(np.pi / count) if count > 1 else 1)
@@ -258,14 +277,14 @@ class _Reader:
         count, phases, kind = len(terminals[0]), self.active.NumPhases(), name.partition(".")[0]
         conductors = np.eye(len(primitive), dtype=np.int64).reshape(len(terminals), count, -1)
         coils = conductors[:, :phases].copy()
-        if kind in WINDINGS:
+        if kind == "transformer":
             deltas = [phases > 1 and each.startswith(("d", "ll")) for each in self.listed("conns")]
             for winding, delta in enumerate(deltas):
                 if delta:
                     wye = deltas.index(False) * count if False in deltas else winding * count
                     turn = 1 if primitive[wye, winding * count + 1] or phases == 2 else -1
                     coils[winding] -= conductors[winding, (np.arange(phases) + turn) % 3]
-                elif kind == "transformer":
+                else:
                     coils[winding] -= conductors[winding, phases]
         elif len({terminal[0][0] for terminal in terminals}) == 1 or not any(node[1] for node in terminals[-1]):
             return coils[0, :0]
@@ -290,8 +309,7 @@ class _Reader:
         controls, transformers = self.dss.RegControls, self.dss.Transformers
         taps = {}
         for name, winding in [(controls.Transformer().lower(), controls.TapWinding()) for _ in _each(controls)]:
-            if name in transformers.AllNames():
-                transformers.Name(name)
-                transformers.Wdg(winding)
-                taps[name] = transformers.Tap()
+            transformers.Name(name)
+            transformers.Wdg(winding)
+            taps[name] = round(transformers.Tap(), 10)
         return taps

@@ -33,7 +33,8 @@ class Tree:
             if len(branch.links) and feeder.live[branch.nodes].any():
                 for bus in feeder.buses_of(branch):
                     touching.setdefault(bus, []).append(number)
-        queue, seen, fed = [self.root], set(), set()
+        queue, seen = [self.root], set()
+        fed: set[tuple[str, frozenset[int]]] = set()
         for bus in queue:
             for number in (number for number in touching.get(bus, []) if number not in seen):
                 seen.add(number)

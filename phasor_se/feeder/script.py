@@ -7,7 +7,6 @@ position cannot mean one thing to the check and another to the engine. Redirect 
 
 import os
 import re
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -18,6 +17,7 @@ from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.io_drivers.text.encoding import read_text
 from harmoscope.models.errors import InputError, import_extra, listing, suggestion, warn
 from harmoscope.phasor_se.feeder import vocabulary as allowed
+from harmoscope.phasor_se.feeder.worker import reached
 
 Word = tuple[str, str]  # a name, which may be empty, and its value
 _LIMIT_BYTES, _MOST_LINES = 64 * 2**20, 1_000_000
@@ -25,24 +25,19 @@ _DEEPEST, _MOST_FILES, _MOST_SOLVES = 20, 10_000, 100
 _PERMISSIONS = ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f]")
 _UNSETTLED_CONTROLS = 485  # OpenDSS's number for that error
-_lock = threading.RLock()
 
 
 @contextmanager
 def engine() -> Iterator[Any]:
-    """An OpenDSS of its own. The permissions are the whole process's, so they are given back afterwards."""
+    """An empty OpenDSS. The permissions are the whole process's, so this is for jobs of `worker.call`."""
     opendss = import_extra("opendssdirect", "opendss")
-    with _lock:
-        before = {name: getattr(opendss.Basic, name)() for name in _PERMISSIONS}
-        for name in _PERMISSIONS:
-            getattr(opendss.Basic, name)(False)
-        dss = opendss.NewContext()
-        try:
-            yield dss
-        finally:
-            dss.Basic.ClearAll()
-            for name in filter(before.get, _PERMISSIONS):
-                getattr(opendss.Basic, name)(True)
+    for name in _PERMISSIONS:
+        getattr(opendss.Basic, name)(False)
+    dss = opendss.NewContext()
+    try:
+        yield dss
+    finally:
+        dss.Basic.ClearAll()
 
 
 def engine_error() -> type[Exception]:
@@ -104,7 +99,7 @@ def _named(words: Sequence[Word], kind: str) -> Iterator[Word]:
 
 
 def _quoted(value: str) -> str:
-    if allowed.FILE_VALUE.search(value):
+    if "=" in value or allowed.VARIABLE.search(value):  # an array such as (file=loads.csv) is read from that file
         raise _Refusal(
             f"'{value[:60]}' names a file or an unknown variable. Only Redirect and Compile may read files: "
             "write the values in the script."
@@ -120,6 +115,8 @@ def _assignment(name: str, value: str) -> str:
         raise _Refusal(f"{name} is '{value[:40]}'. Give a whole number, up to {allowed.MOST[name]}.")
     if name in ("phases", "nphases", "nconds", "windings") and not float(value):
         raise _Refusal(f"{name} is 0. Give at least 1.")
+    if value.strip("+- ").lower() in ("nan", "inf") and not name.startswith("bus"):
+        raise _Refusal(f"{name} is {value}. Give a number.")
     if name.startswith("bus") and re.search(r"(\.[^.\s,]*){25}", value):
         raise _Refusal(f"'{value[:40]}' lists too many nodes. Give one for each conductor.")
     return f"{name}={_quoted(value)}"
@@ -163,6 +160,7 @@ class Script:
                 continue
             try:
                 if line and not line.startswith(("!", "//")):
+                    reached(f"{path}, line {number}")
                     self._obey(self._words(line))
             except _Refusal as refusal:
                 raise InputError(f"{path}, line {number}: {refusal}") from None
@@ -176,18 +174,22 @@ class Script:
     def _words(self, line: str) -> list[Word]:
         if _CONTROL_CHARACTER.search(line):
             raise _Refusal("the line holds a control character. Type it again.")
-        parser, words = self.dss.Parser, []
-        parser.CmdString(re.sub("^~", "~ ", line.replace("\xa0", " ")))
+        parser = self.dss.Parser
+        words: list[Word] = []
+        # This tokeniser crashes on a variable, so it is shown a control character in place of each @.
+        parser.CmdString(re.sub("^~", "~ ", line.replace("\xa0", " ").replace("@", "\x01")))
         while True:
-            name, value = parser.NextParam(), parser.StrValue()
+            name, value = parser.NextParam().replace("\x01", "@"), parser.StrValue().replace("\x01", "@")
             if not value:  # OpenDSS stops here too
                 return words
-            if value[0] == "@" and (variable := re.split(r"[.^]", value)[0]).lower() in self._variables:
-                value = self._variables[variable.lower()] + value[len(variable) :]
-                self._bytes += len(value)
-                if self._bytes > _LIMIT_BYTES:
-                    raise _Refusal(f"its variables take the script over {_LIMIT_BYTES // 2**20} MiB. Shorten them.")
-            words.append((name, value))
+            words.append((name, allowed.VARIABLE.sub(self._value_of, value) if "@" in value else value))
+
+    def _value_of(self, variable: re.Match[str]) -> str:
+        value = self._variables.get(variable[0].lower(), variable[0])
+        self._bytes += len(value)
+        if self._bytes > _LIMIT_BYTES:
+            raise _Refusal(f"its variables take the script over {_LIMIT_BYTES // 2**20} MiB. Shorten them.")
+        return value
 
     def _send(self, *parts: str) -> None:
         self.commands.append(" ".join(parts))
@@ -283,7 +285,10 @@ class Script:
                 f"{name} of {element} is not allowed, since it names a file or a model to run. Delete it, and write "
                 "the element's values in the script."
             )
-        return _assignment(name, value)
+        assignment = _assignment(name, value)
+        if name == "phases" and kind != "line" and float(value) > 3:
+            raise _Refusal(f"{element} has {value} phases, which is not supported. Give it 1, 2 or 3.")
+        return assignment
 
     def _set(self, words: list[Word], *, solve: bool) -> None:
         for name, value in _named(words, "option"):

@@ -134,7 +134,7 @@ def _states(estimator: FeederEstimator, used: Bools) -> Complexes:
     """Each plan's voltages, or NaN: by the sweep if it can, and else by least squares, which then gives the same."""
     meters, feeder, pool = estimator.meters, estimator.meters.network, estimator.measurements
     try:
-        sweep = Sweep(Radial(feeder), meters, used.any(axis=0), _MOST_SWEEPS)
+        sweep = Sweep(Radial(feeder), meters, used.sum(axis=0) > 0, _MOST_SWEEPS)
     except NotLines:
         return np.array([_state(estimator, plan) for plan in used])
     values, sigmas, _ = meters.convert(pool.values, pool.sigmas)

@@ -25,7 +25,7 @@ class FeederSimulation(Simulation):
 
 
 class FeederSimulator(Simulator):
-    meters, result = FeederMeters, FeederSimulation
+    meters, result = FeederMeters, FeederSimulation  # type: ignore[assignment]
     network: Feeder  # type: ignore[assignment]
 
     def __init__(self, network: Feeder, *, sweep: bool = False) -> None:

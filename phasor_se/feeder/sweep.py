@@ -122,7 +122,7 @@ class Sweep:
             for level in reversed(radial.levels):
                 near, far = voltages[:, level.near], level.far
                 currents[:, far], outcome = _fit(level, near, currents[:, far], w[:, far], wz[:, far], sent[:, far])
-                np.add.at(sent, (slice(None), level.near), outcome)
+                np.add.at(sent.swapaxes(0, 1), level.near, np.moveaxis(outcome, 0, 2))
             powers = sent[..., 0] + 1j * sent[..., 1]
             drops = np.conj(powers / voltages)[:, radial.root] @ radial.source_impedance.T * np.exp(-1j * angles)
             voltages[:, radial.root] = magnitudes * np.exp(1j * (angles - np.arcsin(drops.imag / magnitudes)))
@@ -157,7 +157,7 @@ def _fit(
     w, wz = w[..., :_LOAD].copy(), wz[..., :_LOAD].copy()
     w[..., _RECEIVED:_CURRENT] += equivalent_w
     wz[..., _RECEIVED:_CURRENT] += equivalent_w * equivalent
-    present, own, z = level.impedances.any(axis=2), np.eye(3), level.impedances
+    present, own, z = np.abs(level.impedances).sum(axis=2) > 0, np.eye(3), level.impedances
     padding = np.eye(6) * np.tile(~present, 2)[:, None]
     flat = (*near.shape[:2], 3 * _LOAD)
     for _ in range(_INNER_STEPS):

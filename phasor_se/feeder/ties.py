@@ -2,6 +2,7 @@
 
 A source's EMF, E = V + Z I, has the angles that the script gives it. On the PMUs' clock only the angles between its
 phases are kept. Its magnitudes are the voltmeters' to tell; where its bus lacks one, they are taken to be nearly equal.
+A further source in the same network is just an injection.
 
 Behind a delta winding, nothing but small admittances ties the voltages to the ground. The currents into those sum to
 zero, and that sets the voltage which all the phases share.
@@ -16,7 +17,6 @@ from harmoscope.models.arrays import Complexes, Ints
 from harmoscope.phasor_se.equations import ACTIVE, IMAGINARY, REACTIVE, REAL, Equations, polar
 from harmoscope.phasor_se.feeder.graph import parts, picker
 from harmoscope.phasor_se.feeder.opendss import Source
-from harmoscope.phasor_se.feeder.vocabulary import WINDINGS
 from harmoscope.phasor_se.modular import residues
 
 if TYPE_CHECKING:
@@ -37,7 +37,8 @@ class Ties:
         self.anchors: list[int] = []  # rows that give way to the PMUs' clock
         self.balances: list[tuple[int, Ints]] = []  # rows that give way to voltmeters at all these nodes
         self._rows: list[tuple[int, int, float, bool, sparse.csr_array, sparse.csr_array, sparse.csr_array]] = []
-        for source in feeder.circuit.sources:
+        firsts = {feeder.components[source.nodes[0]]: source for source in reversed(feeder.circuit.sources)}
+        for source in firsts.values():
             self._add_source(source, base_kva)
         self._add_floating()
         nodes, quantities, sigmas, angular, *matrices = zip(*self._rows, strict=True)
@@ -67,7 +68,7 @@ class Ties:
 
     def _add_floating(self) -> None:
         feeder, circuit = self.feeder, self.feeder.circuit
-        windings = [each for each in circuit.elements if each.kind in WINDINGS]
+        windings = [each for each in circuit.elements if each.kind == "transformer"]
         if not windings:
             return
         islands = self._islands()
@@ -77,7 +78,7 @@ class Ties:
             if len(each.nodes):
                 labels, largest = islands[each.nodes], np.abs(each.admittance_s).max()
                 sums = (labels[:, None] == labels) @ each.admittance_s
-                if each.kind in WINDINGS:
+                if each.kind == "transformer":
                     grounded.update(labels[np.abs(sums).max(axis=1) > 1e-4 * np.abs(each.admittance_s.diagonal())])
                 leaks[each.nodes] += np.where(np.abs(sums.diagonal()) > 1e-14 * largest, sums.diagonal(), 0)
         loaded = islands[feeder.among(each.nodes for each in circuit.injectors if each.grounded)]
@@ -89,7 +90,7 @@ class Ties:
     def _islands(self) -> Ints:
         """Nodes share a label if metal joins them."""
         feeder = self.feeder
-        lines = np.array([each.kind not in WINDINGS for each in feeder.branches for _ in each.links], bool)
+        lines = np.array([each.kind != "transformer" for each in feeder.branches for _ in each.links], bool)
         buses = np.unique(feeder.bus_names, return_inverse=True)[1]
         same_bus = picker(buses, buses.max() + 1).T @ sparse.diags_array(1.0 * feeder.live)
         return parts(sparse.vstack([feeder.links[np.flatnonzero(lines)], same_bus], format="csr"))

@@ -32,21 +32,18 @@ SHAPES = _words("loadshape tshape priceshape growthshape spectrum")
 """These are defined by name alone, since a snapshot at the fundamental reads nothing from them."""
 SWITCHGEAR = _words("relay recloser fuse swtcontrol")
 INJECTORS = _words("load generator pvsystem storage isource")
-WINDINGS = _words("transformer autotrans")
 CLASSES = (
     SHAPES
     | SWITCHGEAR
     | INJECTORS
-    | WINDINGS
     | _words("""
-        vsource line capacitor reactor linecode wiredata cndata tsdata linespacing linegeometry xfmrcode xycurve
-        tcc_curve regcontrol capcontrol invcontrol expcontrol storagecontroller monitor energymeter sensor
+        vsource line transformer capacitor reactor linecode wiredata cndata tsdata linespacing linegeometry xfmrcode
+        xycurve tcc_curve regcontrol capcontrol invcontrol expcontrol storagecontroller monitor energymeter sensor
     """)
 )
 
 LIBRARY_PROPERTIES = _words("usermodel userdata shaftmodel shaftdata dynadll dynadata dynamiceq dynout")
-FILE_VALUE = re.compile(r"=|^\W*@")
-"""An array such as (file=loads.csv) is read from a file, and a variable could stand for one."""
+VARIABLE = re.compile(r"(?<!\w)@\w*")
 
 MOST = {
     **dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps", "seasons", "shots"), 24),

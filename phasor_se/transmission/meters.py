@@ -15,8 +15,6 @@ from harmoscope.phasor_se.equations import (
     REACTIVE,
     REAL,
     Equations,
-    phasors,
-    polar,
 )
 from harmoscope.phasor_se.measurements import Measurements
 from harmoscope.phasor_se.sparse import Pattern
@@ -32,8 +30,9 @@ class LinearEquations(Equations):
     """Steps go straight in the complex plane, so one step solves rows that are linear in the voltages."""
 
     def advance(self, state: Floats, step: Floats) -> Floats:
-        moved = phasors(state) + np.exp(1j * state[:, 0]) * (step[:, 1] + 1j * state[:, 1] * step[:, 0])
-        return polar(moved)
+        along, across = state[:, 1] + step[:, 1], state[:, 1] * step[:, 0]
+        angles = state[:, 0] + np.arctan2(across, along)
+        return np.column_stack([angles - 2 * np.pi * np.rint(angles / (2 * np.pi)), np.sqrt(along**2 + across**2)])
 
 
 class Meters:
