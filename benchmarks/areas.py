@@ -15,7 +15,6 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from harmoscope import phasor
 
 TOLERANCE = 1e-6
-TRIALS = 500
 
 
 def wall_seconds(job: Callable[[], object]) -> float:
@@ -47,10 +46,10 @@ def speed(case: str) -> None:
         )
 
 
-def detection(name: str, network: object, table: object, **seeds: int) -> None:
-    columns = [areas.detection_rates(network, table, size, TRIALS, **seeds) for size in (0, 6, 20)]
+def detection(name: str, network: object, table: object, trials: int = 500, **seeds: int) -> None:
+    columns = [areas.detection_rates(network, table, size, trials, **seeds) for size in (0, 6, 20)]
     count = len(phasor.partition(network, table, **seeds).areas)
-    print(f"{name}, {count} areas: % of {TRIALS} trials with an alarm, with no error, one of 6 sigmas and one of 20")
+    print(f"{name}, {count} areas: % of {trials} trials with an alarm, with no error, one of 6 sigmas and one of 20")
     for test in columns[0]:
         print(f"  {test:28}" + "".join(f"{column[test]:5.0f}" for column in columns))
 
@@ -65,4 +64,4 @@ if __name__ == "__main__":
     if outside.SHARED.exists():
         detection("IEEE 118, 441 readings", *grids.thesis_case("area_partition", "ieee118", "clean"), seed_threshold=8)
         print("  targets at 6 sigmas, each within 6: global chi-square 25, areas 32, largest normalised residual 58")
-    detection("PEGASE 1354, 8044 readings", *grids.grid("case1354pegase")[:2], seed_threshold=21)
+    detection("PEGASE 1354, 8044 readings", *grids.grid("case1354pegase")[:2], trials=200, seed_threshold=21)

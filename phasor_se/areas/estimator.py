@@ -161,17 +161,20 @@ class AreaEstimator(GridEstimator):
         """The coordinator's search. It sees the boundary, and takes back what an area blamed on too little evidence."""
 
         def solver(asked: Problem, near: Floats | None) -> Solution:
-            if np.array_equal(asked.used, refined.problem.used):
+            if np.array_equal(asked.used, refined.problem.used) and sound(refined):
                 return refined
             solution = solve(asked, near)
             self._iterations += solution.iterations
             return solution
 
         search = partial(clean, problem, self.bad_data, self.alpha, solver, self.structure.critical)
-        cleaned = search(suspects)
-        # Among rivals an area's choice rests on a part of the evidence, so choose again on all of it.
-        doubtful = cleaned.groups or cleaned.gave_up or len(suspects) > max(20, problem.degrees_of_freedom // 5)
-        return search() if suspects and (doubtful or not sound(cleaned.solution)) else cleaned
+        # An area chooses among rival readings on a part of the evidence, so choose again on all of it. Its choice
+        # stands under the chi-square rule, where the whole objective may hide what it saw, or if this search fails.
+        first, second = (suspects, []) if self.bad_data == "chi2" else ([], suspects)
+        cleaned = search(first)
+        if suspects and not sound(cleaned.solution) and sound((other := search(second)).solution):
+            return other
+        return cleaned
 
 
 def estimator_maker(

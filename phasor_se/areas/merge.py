@@ -49,7 +49,9 @@ def refine(problem: Problem, merged: Solution) -> Solution:
     """Make the areas' rows linear again at the merged state, until it stays: that is the central minimum.
 
     One merge is off by the square of the local errors, which is too much where an area is thinly metered.
+    An ammeter has no sign and can give two minima, so with one only the central start is sure to find the same.
     """
-    if sound(merged) and sound(refined := solve(problem, merged.state)):
+    signless = problem.late is not None and (problem.late & problem.used).any()
+    if not signless and sound(merged) and sound(refined := solve(problem, merged.state)):
         return refined
     return solve(problem)
