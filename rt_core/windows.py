@@ -94,19 +94,22 @@ def _ranked(values: Floats, count: int, rank: int) -> float:
 
 
 @njit(nogil=True, cache=True)
-def _mean_turn(advances: Complexes, room: Floats) -> float:
+def _mean_turn(advances: Complexes, room: Floats, lasting: bool) -> float:
     """Parabolic weights are a straight-line fit to the phase. Where the wave is weak it counts less.
 
     A fault or a switched load makes the phase jump, which is no change of frequency, so outlying turns are left out.
+    A wave that is cut off too soon for that has no turn to trust: if it must be `lasting`, that gives NaN.
     """
     count, turns, sizes, strong = len(advances), room[0], room[1], room[2]
-    enough, used, middle, reach = 0.0, 0, 0.0, math.inf
+    enough, known, used, middle, reach = 0.0, 0, 0, 0.0, math.inf
     for k in range(count):
         turns[k], sizes[k] = math.atan2(advances[k].imag, advances[k].real), abs(advances[k])
-        enough = max(enough, sizes[k] / 2)
+        enough, known = max(enough, sizes[k] / 2), known + (sizes[k] > 0)
     for k in range(count):
         if sizes[k] >= enough / 4:
             strong[used], used = turns[k], used + 1
+    if lasting and used < _LEAST_TURNS <= known:
+        return math.nan
     if used >= _LEAST_TURNS:
         middle = _ranked(strong, used, used // 2)
         for k in range(used):
@@ -119,10 +122,11 @@ def _mean_turn(advances: Complexes, room: Floats) -> float:
     return total / weights if weights > 0 else math.nan
 
 
-def measure_frequency(samples: Floats, guess: float) -> float | None:
+def measure_frequency(samples: Floats, guess: float, *, lasting: bool = False) -> float | None:
     """The fundamental of these columns in cycles per sample, from the slope of its phase; None if there is none.
 
-    Each phase is taken over one whole cycle, which rejects the harmonics once the guess is right.
+    Each phase is taken over one whole cycle, which rejects the harmonics once the guess is right. With `lasting`,
+    a wave that is there for only a few of the cycles, as beside an interruption, counts as none.
     """
     waves = np.ascontiguousarray(samples.T)
     if math.isnan(np.vdot(waves, waves)):
@@ -134,7 +138,7 @@ def measure_frequency(samples: Floats, guess: float) -> float | None:
         advances = np.zeros(math.ceil(4 * cycles - 4), complex)
         if not _advance(waves, guess, np.empty((2, math.ceil(1 / guess) + 2)), advances):
             return None
-        turn = _mean_turn(advances, np.empty((3, len(advances))))
+        turn = _mean_turn(advances, np.empty((3, len(advances))), lasting)
         step = turn * len(advances) / (2 * np.pi * (len(samples) - 1 / guess))
         guess += step
         if abs(step) < 1e-4 * guess:
@@ -204,7 +208,7 @@ class Windows:
             return False
         waves = self.tape[max(round(stop - span), 0) : stop].T
         for columns in self._references:
-            found = measure_frequency(waves[columns].T, self._frequency)
+            found = measure_frequency(waves[columns].T, self._frequency, lasting=True)
             if found and _RANGE[0] <= found / self._nominal <= _RANGE[1]:
                 self._frequency = found
                 break

@@ -182,3 +182,13 @@ def test_the_frequency_of_each_real_recording():
     assert {name: channel["fundamental_hz"] for name, channel in found.items()} == approx(
         {name: e["fundamental_hz"] for name, e in wanted.items()}, abs=0.05
     )
+
+
+@pytest.mark.parametrize("left", [0, 0.1])
+@pytest.mark.parametrize("cycles_in", [0.5, 1.5, 3.2, 8.6])
+def test_an_interruption_or_a_deep_dip_moves_no_windows_frequency(left, cycles_in):
+    time_s = times(1.3, 5000)
+    off = np.abs(time_s * 49.9 - 35 - cycles_in) < 15
+    volts = wave(time_s, 49.9, {1: 230.0}) * np.where(off, left, 1) + np.random.default_rng(0).normal(0, 0.1, len(off))
+    found_hz = analyze({"v": volts}, rate_hz=5000, interval="window").series("v")["fundamental_hz"]
+    assert np.nanmax(np.abs(found_hz - 49.9)) < 0.01
