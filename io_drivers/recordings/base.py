@@ -18,6 +18,7 @@ from harmoscope.models.errors import HarmoscopeError, HarmoscopeWarning, InputEr
 MAX_CHANNELS = 4096
 BLOCK_CELLS = 2**18
 _OVERRANGE = 9e37  # instruments write 9.9e37 for a sample out of range, and 9.91e37 for none
+_ABSURD_ROWS = 500_000_000
 _WHOLE_TIME_ROWS = 2**17
 _WINDOWS = 12
 _WINDOW_ROWS = 2**11
@@ -221,6 +222,11 @@ def check_channel_count(path: str, count: int) -> None:
 
 
 def warn_cut_short(path: str, rows: int, stated: int | None = None) -> None:
+    if stated and stated > max(_ABSURD_ROWS, 1000 * rows):
+        raise InputError(
+            f"{path}: the header claims {stated} samples, and the file holds {rows}. "
+            "The header is damaged: correct the count, or export the file again."
+        )
     promise = f" of the {stated} that it should hold" if stated else ""
     warn(f"{path}: the file is cut short. The {rows} whole samples{promise} are read.")
 

@@ -283,6 +283,9 @@ ABSURD = {
     "wav": lambda _: b"RIFF\0\0\0\0WAVEfmt " + struct.pack("<IHHIIHH", 16, 1, 65535, 1, 1, 2, 16) + b"data" + bytes(99),
     "comtrade": lambda _: b"a,b,1999\n999999999,999999999A,0D\n",
     "comtrade rates": lambda _: files.comtrade_parts(RAW)[0].replace(b"50\r\n1\r\n", b"50\r\n999999999\r\n"),
+    "npy rows": lambda _: (
+        b"\x93NUMPY\1\0\x56\0" + b"{'descr':'<f8','fortran_order':False,'shape':(999999999,2)}".ljust(999)
+    ),
     "tdms": lambda _: b"TDSm" + struct.pack("<IIQQ", 14, 4713, 2**62, 2**61) + bytes(64),
     "spice": lambda _: b"Title: a\nPlotname: b\nNo. Variables: 999999999\nVariables:\n0 time time\nBinary:\n",
     "hdf5": absurd_hdf5,

@@ -79,7 +79,7 @@ def _matrix(path: str, header: _Header, start: int, bytes_left: int | None, is_f
         if header.rows <= min(MAX_CHANNELS, max(header.columns, items // header.rows)) and is_first:
             shape, axis = (items // header.rows, header.rows), 0
             if shape[0] != header.columns:
-                warn_cut_short(path, shape[0], header.columns if header.columns > shape[0] else None)
+                warn_cut_short(path, shape[0])  # the count of an unfinished file is no promise
         elif items < header.rows * header.columns:
             if is_first:
                 raise InputError(

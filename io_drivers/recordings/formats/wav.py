@@ -44,7 +44,8 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
     rows = (os.path.getsize(path) - offset) // frame_bytes
     if stated_bytes not in _UNKNOWN_SIZES:
         if rows < stated_bytes // frame_bytes:
-            warn_cut_short(path, rows, stated_bytes // frame_bytes)
+            is_guess = 2**31 - 2**16 <= stated_bytes <= 2**32  # a recorder that writes to a pipe claims the most it may
+            warn_cut_short(path, rows, None if is_guess else stated_bytes // frame_bytes)
         rows = min(rows, stated_bytes // frame_bytes)
 
     def fetch(start: int, stop: int) -> tuple[None, Floats]:
