@@ -228,6 +228,12 @@ def test_lvm_with_a_header_for_each_segment(tmp_path, monkeypatch, timed, separa
     assert [channel.unit for channel in recording.channels] == ["V", "mA"]
 
 
+def test_lvm_with_a_rounded_step_and_no_times_gets_a_warning(tmp_path, cli):
+    text = "LabVIEW Measurement\t\nDelta_X\t0.000195\nX_Value\tv\tComment\n" + "\t1.5\n" * 9
+    assert "off by 0.3 %" in cli("info", saved(tmp_path, text)).err
+    assert "off by" not in cli("info", saved(tmp_path, text.replace("195", "200"))).err
+
+
 def test_pscad(tmp_path):
     values = waves(TIME_S, 12).round(4)
     entries = (f'PGB({n + 1})  Output  Desc="E{n % 11}"  Group="Main"  Units="kV"\n' for n in range(12))

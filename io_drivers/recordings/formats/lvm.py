@@ -11,7 +11,7 @@ from harmoscope.io_drivers.text.encoding import decode
 from harmoscope.io_drivers.text.lines import TextFile
 from harmoscope.io_drivers.text.rows import RowFormat, TextRows
 from harmoscope.io_drivers.text.stamps import parse_stamp
-from harmoscope.models.errors import InputError
+from harmoscope.models.errors import InputError, warn
 
 NAME = "LVM"
 _SIGNATURE = "LabVIEW Measurement"
@@ -61,6 +61,8 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
         cells = ((time[0],) if timed else ()) + tuple(group)
         names = tuple(headings[cell] for cell in cells)
         format = RowFormat(separator, decimal, cells, names, timed, first_is_empty=not timed, ignored=_HEADER_LINE)
+        if not timed and options.rate_hz is None:
+            _check_step(path, header.text("Delta_X", group[0]), time[1])
         stamp = parse_stamp(f"{header.text('Date', group[0])} {header.text('Time', group[0])}")
         recordings.append(
             Recording(
@@ -76,6 +78,15 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
             )
         )
     return recordings
+
+
+def _check_step(path: str, text: str, step_s: float) -> None:
+    """LabVIEW writes six decimals, so 5120 Hz becomes 0.000195 s, which is 5128 Hz."""
+    if re.fullmatch(r"0[.,]00\d{4}", text) and step_s and abs(1 / step_s - round(1 / step_s)) > 1e-6:
+        warn(
+            f"{path}: Delta_X is rounded to {text}, so the rate of {1 / step_s:.6g} Hz, and each frequency, may be "
+            f"off by {100 * 5e-7 / step_s:.1g} %. If you know the true rate, pass --rate-hz."
+        )
 
 
 def _time_bases(
