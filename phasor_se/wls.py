@@ -175,7 +175,10 @@ def solve(problem: Problem, near: Floats | None = None, opening: Opening | None 
     size, converged, iteration = np.inf, False, 0
     for iteration in range(1, problem.max_iterations + 1):
         forces = weights * (residuals + targets)
-        step = gain.solve(model.rows.transposed(jacobian) @ forces)
+        step = gain.solve(pull := model.rows.transposed(jacobian) @ forces)
+        if size <= _SETTLED_STEP and np.abs(step).max() > size:  # on stiff branches a small step can outdate the gain
+            gain = problem.factor(jacobian, weights)
+            step = gain.solve(pull)
         if iteration > _BOLD_STEPS and problem.tolerance < np.abs(step).max() < _LONGEST_NEWTON_STEP:
             step = _newton_step(model, state, jacobian, weights, forces, gain)
         before, size = size, float(np.abs(step).max())
