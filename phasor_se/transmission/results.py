@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.phasor_se.bad_data import Cleaned
+from harmoscope.phasor_se.doubts import Doubts
 from harmoscope.phasor_se.equations import ANGLE, Equations, phasors
 from harmoscope.phasor_se.measurements import Measurements
 from harmoscope.phasor_se.residuals import normalised_residuals
@@ -44,6 +45,13 @@ class GridEstimate(Estimate):
         return self.buses[self.network.live & ~self._scope.known.all(axis=1)].tolist()
 
     def _variances(self, from_gain: Callable[[Gain], Floats]) -> Floats:
+        """The meters' noise, and the errors that were found but are still in the estimate."""
+        noise, removed = self._noise_variances(from_gain), set(self._cleaned.removed)
+        if kept := [group for group in self._cleaned.groups if removed.isdisjoint(group)]:
+            return noise + from_gain(cast(Gain, Doubts(self._solution, kept)))
+        return noise
+
+    def _noise_variances(self, from_gain: Callable[[Gain], Floats]) -> Floats:
         """The weights ignore that a phasor's two parts are correlated, but the error bars must not.
 
         With C the ignored part of H' W R W H, the covariance is Z + Z C Z, and Z C Z is the slope of -(G + t C)^-1.

@@ -168,3 +168,24 @@ def test_refusals(cli, words, code, message):
 def test_help_loads_nothing_heavy():
     script = "import sys, harmoscope.cli as c; c.build_parser(['phasor']); sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_an_error_that_cannot_be_located_is_announced_and_widens_the_error_bars(cli):
+    # Only the two ends of its one branch see bus 8's angle, and one of them is 60 sigmas off.
+    clean = phasor.simulate("ieee14", noise=0).measurements
+    table = [dict(zip(clean.columns(), row, strict=True)) for row in zip(*clean.columns().values(), strict=True)]
+    table = [row for row in table if row["id"] != "p_7"]
+    truth = phasor.estimate("ieee14", table)
+    next(row for row in table if row["id"] == "p_8")["value"] += 0.6
+    with open("m.csv", "w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, table[0])
+        writer.writeheader()
+        writer.writerows(table)
+    done = cli("phasor", "estimate", "ieee14", "m.csv", "--out", "s.csv", "--json")
+    assert (done.json["bad"], [sorted(group) for group in done.json["ambiguous"]]) == ([], [["p_8", "pf_7_8"]])
+    assert "still in the estimate" in done.err and "pf_7_8" in done.err
+    state = rows("s.csv")
+    for name, sigma in (("va_deg", "va_sigma_deg"), ("p_pu", "p_sigma_pu")):
+        off = abs(float(state[7][name]) - truth.state[name][7])
+        assert 5 * truth.state[sigma][7] < off < 2 * float(state[7][sigma])
+    assert float(state[1]["va_sigma_deg"]) == pytest.approx(truth.va_sigma_deg[1], rel=0.1)

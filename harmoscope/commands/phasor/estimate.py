@@ -85,10 +85,20 @@ def execute(args: argparse.Namespace) -> Outcome:
         raise _failure(failures, count, " The others were written." if files else "")
     if any(summary["gave_up"] for summary in summaries):
         warn("so many readings seem wrong that the search stopped. Check the sigmas, the units and the network.")
+    if tied := [name for summary in summaries for name in _unlocated(summary)]:
+        warn(
+            f"a gross error among {listing(dict.fromkeys(tied))} could not be located, and is still in the estimate. "
+            "Check those meters and delete the wrong one's row, or add a meter near them."
+        )
     written = f"\nWrote {listing(getattr(args, flag) for flag in files)}." if files else ""
     if count > 1:
         return Outcome(_totals(summaries), _snapshots_text(summaries) + written)
     return Outcome(summaries[0], _text(last) + (written or "\n" + _state_text(last)))
+
+
+def _unlocated(summary: dict[str, Any]) -> list[str]:
+    bad = set(summary["bad"])
+    return [name for group in summary["ambiguous"] if bad.isdisjoint(group) for name in group]
 
 
 def _write(files: dict[str, TextIO], estimate: "Estimate", *, header: bool) -> None:
