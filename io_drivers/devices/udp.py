@@ -88,10 +88,10 @@ class UdpSource(NumberedSource):
 
     def read(self) -> Block | None:
         if not self._sequencer.ready:
-            datagrams = self._gather(self._receive() if self._set_aside is None else self._set_aside)
+            datagrams, arrived_s = self._gather(self._receive() if self._set_aside is None else self._set_aside)
             self._set_aside = None
             if datagrams:
-                self._sequencer.add(self._messages.datagrams(datagrams), perf_counter())
+                self._sequencer.add(self._messages.datagrams(datagrams), arrived_s)
             else:
                 self._sequencer.flush()
         return self._next_block()
@@ -104,14 +104,18 @@ class UdpSource(NumberedSource):
         except OSError as error:
             raise DeviceError(f"{self.name}: receiving failed ({error.strerror}). Check the network.") from None
 
-    def _gather(self, first: bytes | None) -> list[bytes]:
-        """A block's worth of datagrams, and more if more are waiting: only so can small blocks catch up."""
+    def _gather(self, first: bytes | None) -> tuple[list[bytes], float]:
+        """A block's worth of datagrams, and more if more are waiting: only so can small blocks catch up.
+
+        The time is the last one's, not that of giving up on the next, since a restart's gap is measured from it.
+        """
+        arrived_s = perf_counter()
         if first is None:
-            return []
+            return [], arrived_s
         datagrams, link, buffer = [first], self._socket, memoryview(self._buffer)
         message_bytes = self._messages.layout.size(self._messages.width)
         wanted_bytes = self._block_samples * message_bytes - len(first)
-        timeout_s, deadline_s = link.gettimeout(), perf_counter() + POLL_S
+        timeout_s, deadline_s = link.gettimeout(), arrived_s + POLL_S
         link.setblocking(False)
         while len(datagrams) < _MOST_AT_ONCE and wanted_bytes > -_MOST_BYTES * _SPARE_DATAGRAMS:
             try:
@@ -127,9 +131,9 @@ class UdpSource(NumberedSource):
                     select.select([link], [], [], left_s)
             else:
                 datagrams.append(bytes(buffer[:size]))
-                wanted_bytes -= size
+                wanted_bytes, arrived_s = wanted_bytes - size, perf_counter()
         link.settimeout(timeout_s)
-        return datagrams
+        return datagrams, arrived_s
 
     def can_relay(self, sink: Sink) -> bool:
         order = self._sequencer

@@ -1,6 +1,7 @@
 import errno
 import socket
 from contextlib import closing
+from time import perf_counter
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from harmoscope.io_drivers.devices import open_device, open_sink, open_source
 from harmoscope.io_drivers.devices.address import Pace
 from harmoscope.io_drivers.devices.capture import capture
 from harmoscope.rt_core.loop import Loop
+from harmoscope.rt_core.ports import POLL_S
 from support.wires import (
     HOST,
     OUTPUTS,
@@ -46,6 +48,15 @@ def test_udp_mends_what_it_can_and_marks_the_rest(scheme, pack, block_samples, c
         expected[50:55] = np.nan
         np.testing.assert_array_equal(read_rows(source, 300), expected)
         assert source.counts["wrong_size"] == 1 and source.counts["repeated_or_late"] == 1
+
+
+def test_the_silence_after_a_part_of_a_block_counts_from_its_last_packet():
+    port = free_port()
+    with closing(open_source(f"opal+udp://{HOST}:{port}", BENCH, Pace(64))) as source, udp_end() as (far, _):
+        source.start()
+        far.sendto(opal(0, ROWS[0]), (HOST, port))
+        block = wait_until(source.read)
+        assert perf_counter() - block.arrived_s > 0.9 * POLL_S  # it waited that long for the rest
 
 
 def test_a_socket_that_overflows_is_an_overrun():
