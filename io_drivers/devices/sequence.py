@@ -29,6 +29,17 @@ def distance(to_id: int, from_id: int) -> int:
     return ((to_id - from_id + (1 << 31)) & ID_MASK) - (1 << 31)
 
 
+def _start_of(runs: Sequence[Run]) -> int:
+    """Where a stream begins. Its very first packet may have overtaken another, or have a wild id."""
+    (origin, samples), rest = runs[0], runs[1:]
+    alone = len(samples) == 1 and all(abs(distance(first_id, origin)) > _NEAR for first_id, _ in rest)
+    alone &= origin + 1 not in _SHORT_COUNTERS
+    if alone and sum(len(samples) for _, samples in rest) >= _WITNESSES:
+        origin = rest[0][0]
+    leads = (distance(first_id, origin) for first_id, _ in runs)
+    return (origin + min(lead for lead in leads if lead >= -_NEAR)) & ID_MASK
+
+
 class Sequencer:
     """Takes runs through `add` and leaves blocks in `ready`.
 
@@ -52,9 +63,8 @@ class Sequencer:
 
     def add(self, runs: Sequence[Run], now_s: float) -> None:
         """Take runs that came together, in the order in which they came."""
-        if runs and self.next_id < 0:  # the very first may have overtaken another
-            leads = (distance(first_id, runs[0][0]) for first_id, _ in runs)
-            self.next_id = (runs[0][0] + min(lead for lead in leads if lead >= -_NEAR)) & ID_MASK
+        if runs and self.next_id < 0:
+            self.next_id = _start_of(runs)
         for run in runs:
             self._add(run, now_s)
 

@@ -105,3 +105,9 @@ def test_an_early_restart_with_no_pause_is_told_from_repeats_by_its_values():
     stream, counts = deliver(first + [(k, 1000 + k) for k in range(700)])
     assert stream == [*range(600), None, *range(1000, 1700)] and counts["restarts"] == 1
     assert deliver(first + first)[0] == list(range(600))
+
+
+def test_a_wild_id_in_the_very_first_packet_shifts_no_row():
+    order = Sequencer(RATE_HZ, 8, Counter())
+    order.add([(k, np.array([[k]])) for k in (777_777, *range(6))], 0.0)
+    assert [(block.lost, block.samples.item()) for block in order.ready] == [(0, k) for k in range(6)]
