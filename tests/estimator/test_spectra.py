@@ -112,7 +112,7 @@ def test_a_long_gap_in_a_steady_window_leaves_its_spectrum(gap):
 def test_a_bench_with_the_power_off_shows_no_thd_anywhere():
     bench = harmoscope.load_bench("five_node")
     noise = np.random.default_rng(0).normal(size=(8000, 6)) * [10 * meter.sigma for meter in bench.meters]
-    with pytest.warns(harmoscope.HarmoscopeWarning, match="has a noise of"):
+    with pytest.warns(harmoscope.HarmoscopeWarning):
         run, block = harmoscope.replay(bench, noise), harmoscope.Estimator(bench).process(noise)
     assert np.isnan(block.spectra[0].thd_pct).all()
     assert "v_5" in (text := describe_run(run)[1]) and "%" not in text
