@@ -14,7 +14,7 @@ from harmoscope.models.keys import Table
 from harmoscope.models.simulation import read_simulation
 
 FORMAT_VERSION = 1
-MAX_VARIABLES = 1600
+MAX_VARIABLES = 1200
 """Node voltages and branch currents. The matrices are dense, so set-up grows as the cube of this."""
 _TOP_KEYS = (
     *("format_version", "name", "frequency_hz", "sample_rate_hz", "phases", "base"),
