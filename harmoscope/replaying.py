@@ -7,6 +7,8 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
+
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.io_drivers.recordings import ReadOptions
@@ -96,8 +98,8 @@ def replay(
         plausibility = Plausibility(pipeline, place)
         aside = scratch and pipeline.designs.large and usable_cores() > 1
         with in_background(writer.append) if aside else nullcontext(writer.append) as append:
-            for raw in _blocks(feed, block_samples or _BLOCK_SAMPLES):
-                append(table_rows(raw.copy() if aside else raw, plausibility.watch(pipeline.process(raw))))
+            for raw in _blocks(feed, block_samples or _BLOCK_SAMPLES, as_stored=bool(out)):
+                append(table_rows(raw, plausibility.watch(pipeline.process(raw))))
                 progress(feed.done)
         writer.append(table_rows(None, plausibility.watch(pipeline.finish())))
         _check_something_came(pipeline, place)
@@ -145,8 +147,12 @@ def acquisition_of(bench: Bench, feed: Feed, paths: Sequence[str], earlier: Stor
     )
 
 
-def _blocks(feed: Feed, most: int) -> Iterator[Floats]:
+def _blocks(feed: Feed, most: int, *, as_stored: bool) -> Iterator[Floats]:
+    """`as_stored` rounds the samples as a run file does, so that what is computed from that file again is the same."""
     for block in feed.blocks():
+        if as_stored:
+            with np.errstate(over="ignore"):
+                block = block.astype(np.float32).astype(float)
         for start in range(0, len(block), most):
             yield block[start : start + most]
 

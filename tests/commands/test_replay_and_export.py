@@ -64,6 +64,16 @@ def test_the_replay_of_a_run_file_repeats_it_with_its_settings(record, tmp_path)
     assert np.abs(per_unit(again) - per_unit(first)).max() < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore::harmoscope.HarmoscopeWarning")
+@pytest.mark.parametrize("method", ["filter", "classic"])
+def test_a_run_with_a_gap_is_repeated_exactly(method, tmp_path):
+    samples = simulated("five_node", 0.5)[0][:4000].copy()
+    samples[2500:2700] = np.nan
+    first = harmoscope.replay("five_node", samples, out=tmp_path / "a.h5", method=method)
+    again = harmoscope.replay("five_node", tmp_path / "a.h5", out=tmp_path / "b.h5")
+    assert np.array_equal(per_unit(again), per_unit(first))
+
+
 def test_what_is_not_kept_is_computed_again(record, run_file, tmp_path):
     whole, lean = (
         harmoscope.open_run(run_file),
