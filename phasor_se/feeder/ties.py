@@ -102,7 +102,9 @@ class Ties:
         nodes, weights = nodes[weights != 0], weights[weights != 0]
         if len(nodes) > _MOST_TIED:
             phases = np.array([ord(feeder.phases[node]) for node in nodes])
-            lumps = phases * _MOST_TIED + np.arange(len(nodes)) * (_MOST_TIED // 3) // len(nodes)
+            names = np.array(feeder.bus_names)[nodes]
+            buses = np.cumsum(np.append(0, names[1:] != names[:-1]))  # a bus's phases nearly cancel, so stay together
+            lumps = phases * _MOST_TIED + buses * (_MOST_TIED // 3) // (buses[-1] + 1)
             _, first, lumps = np.unique(lumps, return_index=True, return_inverse=True)
             nodes, weights = nodes[first], picker(lumps, len(first)).T @ weights
         row, link = (

@@ -1,5 +1,6 @@
 """Readings come from OpenDSS's own element powers, at a load that the script does not have."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -184,6 +185,15 @@ def test_deep_meshed_feeders_with_spans_of_any_length(seed, tmp_path):
     table = of_kinds(table, "vm", "p", "q")
     estimate = phasor.estimate(feeders.written(tmp_path, text), table, zero_injections=True)
     assert feeders.gap_pu(estimate, voltages) < 1e-6
+
+
+def test_a_long_ungrounded_feeder(tmp_path):
+    lines, loads = feeders.tree(70, reach=10)
+    text = feeders.tree_text(lines, 0.3 * loads).replace("bus1=0 basekv=12.47", "bus1=high basekv=69")
+    text = re.sub(r"\.(\d) phases=1 kv=7.2", lambda m: f".{m[1]}.{int(m[1]) % 3 + 1} phases=1 kv=12.47", text)
+    text += "\nnew transformer.t buses=[high 0] conns=[delta delta] kvs=[69 12.47] kvas=[9000 9000]" + BASES
+    voltages, table = feeders.from_opendss(text, "set loadmult=0.7")
+    assert feeders.gap_pu(phasor.estimate(feeders.written(tmp_path, text), table), voltages) < 1e-5
 
 
 def test_power_grid_model_agrees(tmp_path):
