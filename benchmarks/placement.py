@@ -50,7 +50,7 @@ def greedy(_: Path) -> None:
     excess = []
     for seed in range(SEEDS):
         bench, options = small_problem(seed)
-        optimum = harmoscope.place(bench, every=True, **options)["best"]
+        optimum = harmoscope.place(bench, **options)["best"]  # exhaustive, at this size
         # With so small an allowance, only eight sets are judged exactly.
         never_exhaustive = mock.patch.object(Search, "_few_full_sets", return_value=None)
         with never_exhaustive, mock.patch("harmoscope.placing._SMALL_ALLOWANCE", 24):

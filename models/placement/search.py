@@ -6,6 +6,7 @@ The screen proposes sets, and the judge, which is exact but far slower, ranks th
 import math
 from collections.abc import Callable, Iterable
 from functools import cache
+from itertools import combinations, islice
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -157,7 +158,7 @@ class Search:
 
     def _shortlist(self, budget: float) -> list[Choice]:
         """Local optima of the screen from several starts, and their neighbours; the best first."""
-        starts = self._best_additions((), budget, per_cost=True)[: self._allowance // 40]
+        starts = self._best_additions((), budget, per_cost=True)[: min(self._allowance // 8, 10)]
         greedy = {self._filled(start, budget, per_cost=True) for start in [(), *((option,) for option in starts)]}
         if len(set(self._choices.costs)) > 1:  # by gain for its cost, one dear and decisive meter may never be taken
             greedy.add(self._filled((), budget, per_cost=False))
@@ -173,21 +174,21 @@ class Search:
                 if self._score(choice) > _WORTH_A_PASS * before:
                     break
             found.add(choice)
-        if self._allowance >= 3 * _NEIGHBOURS:
-            found = found.union(*(self._neighbours(choice, budget) for choice in sorted(found, key=self._order)[:3]))
+        expanded: set[Choice] = set()
+        for _ in range(min(self._allowance // 6, 2 * _MOST_PASSES)):
+            if waiting := [choice for choice in sorted(found, key=self._order)[:2] if choice not in expanded]:
+                expanded.add(waiting[0])
+                found |= self._neighbours(waiting[0], budget)
         return sorted(found, key=self._order)
 
     def _neighbours(self, choice: Choice, budget: float) -> set[Choice]:
-        """The sets that the likelier exchanges give."""
-        found = set()
-        for option in choice:
-            rest = without(choice, option)
-            for other in self._best_additions(rest, budget, per_cost=False)[:_NEIGHBOURS]:
+        """The sets that the likelier exchanges give: of one option, or of two, which makes room for a dear one."""
+        found, width = set(), min(self._allowance // 2, _NEIGHBOURS)
+        for gone in [*combinations(choice, 1), *islice(combinations(choice, 2), width)]:
+            rest = tuple(option for option in choice if option not in gone)
+            others = [option for option in self._best_additions(rest, budget, per_cost=False) if option not in gone]
+            for other in others[: width // len(gone) ** 2]:
                 found.add(self._filled(with_option(rest, other), budget, per_cost=True))
-            for other in set(self._choices.everything) - {*choice, *self._choices.affordable(rest, budget)}:
-                for second in rest if len(found) < 8 * _NEIGHBOURS else ():  # two make room for a dear one
-                    if other in self._choices.affordable(without(rest, second), budget):
-                        found.add(self._filled(with_option(without(rest, second), other), budget, per_cost=True))
         return found
 
     def _filled(self, choice: Choice, budget: float, *, per_cost: bool, barred: int | None = None) -> Choice:
