@@ -19,7 +19,8 @@ from harmoscope.rt_core.monitors.inquiry import Inquiry
 from harmoscope.rt_core.monitors.spikes import SpikeFilter
 from harmoscope.rt_core.probes import Probes
 
-_CYCLES, _LEAST_CYCLES = 12, 2
+_CYCLES, _FEWER_CYCLES, _LEAST_CYCLES = 12, 7, 2
+_STEADY, _UNLIKE = 2e-3, 0.03
 _QUIET_PU, _LIVE_PU, _QUIET_NOISES = 0.01, 0.02, 4.0
 _MOST_FAULTS, _BEAM, _FINALISTS = 6, 12, 6
 _FAULT_COST, _IMPLAUSIBLE_COST, _LEAD = 6.0, 12.0, 4.0
@@ -62,7 +63,19 @@ def check_wiring(bench: Bench, sample_rate_hz: float, raw: Floats, origin: str) 
     values = Probes(bench, sample_rate_hz).process(raw, final=True)[0]
     present = np.isfinite(values).mean(axis=0) > 0.5 * np.isfinite(values).any(axis=1).mean()
     inquiry = Inquiry(bench, sample_rate_hz, depth=len(values))
-    cycles = _steadiest_cycles(inquiry, values, present, origin)
+    cycles = _whole_cycles(inquiry, values, present, origin)
+    found, *others = (_judge(bench, inquiry, stretch, raw, values, present) for stretch in _steady_stretches(cycles))
+    for other in others:  # a probe may fail, or be mended, during the recording
+        named = {fault.signal for fault in found.faults}
+        fresh = [fault for fault in other.faults if named.isdisjoint((fault.signal, fault.other))]
+        found.faults += fresh
+        found.unchecked = [name for name in found.unchecked if all(name != fault.signal for fault in fresh)]
+        if other.subject and not found.subject and other.subject not in named:
+            found.fit, found.subject = other.fit, other.subject
+    return found
+
+
+def _judge(bench: Bench, inquiry: Inquiry, cycles: Complexes, raw: Floats, values: Floats, present: Bools) -> Wiring:
     search = _Search(bench, inquiry, cycles)
     dead, quiet = search.silent(present)
     railed = [_is_railed(raw[:, k], meter.range_v) for k, meter in enumerate(bench.meters)]
@@ -105,8 +118,8 @@ def _fit(verdict: Verdict | None, inquiry: Inquiry) -> tuple[str, str]:
     return (inquiry.switching(subject), subject) if isinstance(subject, str) else ("bad_meter", inquiry.names[subject])
 
 
-def _steadiest_cycles(inquiry: Inquiry, values: Floats, present: Bools, origin: str) -> Complexes:
-    """The stretch of cycles x orders x meters that changes least, among those with the power on."""
+def _whole_cycles(inquiry: Inquiry, values: Floats, present: Bools, origin: str) -> Complexes:
+    """Cycles x orders x meters."""
     cycles = inquiry.cycles
     inquiry.noise = inquiry.noise_in(values)
     for _ in range(2):  # the first pass only finds the frequency
@@ -123,11 +136,29 @@ def _steadiest_cycles(inquiry: Inquiry, values: Floats, present: Bools, origin: 
             f"{origin}: the wiring check needs {_LEAST_CYCLES} whole cycles with no gap, and there are "
             f"{len(phasors) * present.any()}. Record for longer, or check --rate-hz and --time-unit."
         )
-    count = min(_CYCLES, len(phasors))
-    stretches = [phasors[at : at + count] for at in range(len(phasors) - count + 1)]
-    return min(
-        stretches, key=lambda part: part.var(axis=0).sum() / (np.abs(part[:, 1].mean(axis=0)) ** 2 + 1e-12).sum()
-    )
+    return phasors
+
+
+def _steady_stretches(phasors: Complexes) -> list[Complexes]:
+    """The stretch that changes least, with the power on; then the first and last steady ones, if they are unlike it."""
+
+    def stretches(count: int) -> list[Complexes]:
+        return [phasors[at : at + count] for at in range(len(phasors) - count + 1)]
+
+    def unrest(part: Complexes) -> float:
+        return float((part.var(axis=0).sum() + 1e-12) / (np.abs(part[:, 1].mean(axis=0)) ** 2 + 1e-12).sum())
+
+    def unlike(one: Complexes, other: Complexes) -> bool:
+        first, second = one[:, 1].mean(axis=0), other[:, 1].mean(axis=0)
+        turned = second * np.exp(1j * np.angle(np.vdot(second, first)))
+        return bool((np.abs(first - turned) > _UNLIKE * np.abs(first) + _QUIET_PU / 2).any())
+
+    chosen = [min(stretches(min(_CYCLES, len(phasors))), key=unrest)]
+    steady = [part for part in stretches(_FEWER_CYCLES) if unrest(part) < _STEADY]
+    for part in steady[-1:] + steady[:1]:
+        if all(unlike(other, part) for other in chosen):
+            chosen.append(part)
+    return chosen
 
 
 def _at_range(bench: Bench, raw: Floats) -> Bools:

@@ -132,3 +132,11 @@ def test_bad_input(cli):
     assert faults("five_node", np.zeros((3000, 6))) == {(signal, "dead") for signal in METERS}
     assert cli("check", "five_node", "a.csv", "--source", "sim").code == 2
     assert cli("check", "five_node", "--map", "v_2=CH1").code == 2
+
+
+@pytest.mark.parametrize(("factor", "kind"), [(0, "dead"), (-1, "reversed")])
+@pytest.mark.parametrize("rows", [slice(4500), slice(10000, None)])
+def test_a_fault_in_a_part_of_the_recording_is_named(factor, kind, rows):
+    raw = record("five_node_steps")[0][:15000].copy()
+    raw[rows, 3] *= factor
+    assert faults("five_node", raw) == {(METERS[3], kind)}
