@@ -38,6 +38,11 @@ def locate(
         progress=progress,
     )
     found = locate_sources(bench, observed)
+    for name, gain in found.wrong_probes.items():
+        warn(
+            f"{name} reads {round(gain, 2) + 0:g} times what the other meters imply, which would pass for further "
+            "sources, so it was left out. Check that probe's wiring and scale."
+        )
     if found.misfit > POOR_MISFIT:
         warn(
             f"{bench.origin}: no set of sources explains the meters: {found.misfit:.3g} times the misfit of noise "

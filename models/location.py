@@ -56,6 +56,8 @@ class Location:
     misfit: float
     switched: dict[str, str] = field(default_factory=dict)
     """Branches that were 'open' or 'closed', against the bench file. The rest then describes that time alone."""
+    wrong_probes: dict[str, float] = field(default_factory=dict)
+    """Probes that were left out, each with what it read over what the others imply."""
 
 
 def locate_sources(bench: Bench, observed: Observations) -> Location:
@@ -74,6 +76,10 @@ def _locate(bench: Bench, observed: Observations, shares: Floats) -> Location:
         other = _locate(bench.switched([branch.name]), meanwhile, shares / shares[windows].sum())
         if len(other.sources) < len(nodes) and not other.misfit > POOR_MISFIT:
             return replace(other, switched={branch.name: "open" if branch.closed else "closed", **other.switched})
+    if probe := search.wrong_probe(nodes):
+        other = _locate(bench, observed.without(probe[0]), shares)
+        if len(other.sources) < len(nodes) and other.misfit <= POOR_MISFIT:
+            return replace(other, wrong_probes=dict([probe]) | other.wrong_probes)
     found = search.fitted(nodes)
     hidden = [node for node in bench.nodes if node not in nodes and search.adds_nothing(nodes, node, found)]
     absurd = [search.generators[name] for name in search.absurd_supplies(found)]

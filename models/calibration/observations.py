@@ -34,6 +34,9 @@ class Observations:
     def where(self, kept: Bools) -> "Observations":
         return replace(self, **{name: getattr(self, name)[kept] for name in _ARRAYS})
 
+    def without(self, meter: str) -> "Observations":
+        return replace(self, variances=np.where(np.array(self.meters) == meter, UNKNOWN_PU2, self.variances))
+
     def above_noise(self, lowest_order: int) -> "Observations":
         """The rows that hold a signal. The others say nothing about the bench, yet would seem to."""
         count = len(self.meters)

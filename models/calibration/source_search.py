@@ -28,6 +28,7 @@ _SWITCHED_COST_SHARE = 0.3
 _BLUR = 0.01  # no bench file is truer than this
 _WIDTHS = {"element": 1.3, "loss": 2.0, "gain": 2.0, "delay": 1.0}
 _BEAM, _FITTED = 6, 3
+_WRONG_GAIN, _GAIN_LEAVES = 0.05, 0.1  # a probe is this far off, and its gain leaves this share of its squared error
 _SIGNIFICANCE, _LEAST_GAIN = 4.0, 20.0
 _POOR_SHARE = 0.3  # of the misfit that remains, which a further source must remove
 
@@ -190,6 +191,29 @@ class Search:
             return None
         _, likeliest, better = min(suspects, key=lambda suspect: suspect[0])
         return likeliest, np.flatnonzero(better)
+
+    def wrong_probe(self, nodes: Nodes) -> tuple[str, float] | None:
+        """A dead, reversed or misscaled probe imitates sources: the likeliest, and its gain, if fewer then suffice."""
+        listed, tried = Fit(self.model, self.harmonics, self.free(()), self.start), []
+        fewer = {nodes - {node} for node in nodes} | {frozenset([node]) for node in self.bench.nodes if len(nodes) > 1}
+        for column, meter in enumerate(self.harmonics.meters):
+            seen = self.harmonics.without(meter)
+            for rest in sorted(fewer | {frozenset()} if nodes else (), key=sorted):
+                projection = Projection(listed.response.gain, seen, self.free(rest))
+                if projection.freedom:
+                    tried.append((projection.cost / projection.freedom, column, seen, rest))
+        found = []
+        for _, column, seen, rest in sorted(tried, key=lambda trial: trial[0])[:_FITTED]:
+            others = fit(self.model, seen, self.free(rest), self._prior, self.start)
+            implied = (others.response.gain[:, column] * shrunk_inputs(others.projection, others.free)).sum(axis=1)
+            read = self.harmonics.phasors[:, column]
+            gain = float(np.vdot(implied, read).real / (np.vdot(implied, implied).real + 1e-30))
+            left, error = (float(np.linalg.norm(read - factor * implied)) ** 2 for factor in (gain, 1.0))
+            excess = others.cost - others.projection.freedom
+            suffices = excess < _LEAST_GAIN + _SIGNIFICANCE * math.sqrt(others.projection.freedom)
+            if suffices and abs(gain - 1) > _WRONG_GAIN and left < _GAIN_LEAVES * error:
+                found.append((left / error, self.harmonics.meters[column], gain))
+        return min(found)[1:] if found else None
 
 
 def _doubts(projection: Projection) -> tuple[Complexes, Complexes, Floats]:

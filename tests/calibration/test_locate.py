@@ -6,6 +6,7 @@ from harmoscope.models.network import build_network
 from support.feeders import feeder
 from support.imperfect import AGED, capture, distorted, rough, variant, with_sources
 from support.outside import shared
+from support.records import record
 
 FIVE = variant("five_node")
 WORN = AGED | {"element": [distorted("G1", 8), distorted("G2", 3)]}
@@ -81,3 +82,13 @@ def test_an_open_line_is_not_taken_for_sources():
 def test_a_meter_on_a_listed_load_is_ignored():
     bench = variant(FIVE, meter=[{"signal": name} for name in (*(m.signal for m in FIVE.meters), "i_NL5")])
     assert nodes(harmoscope.locate(bench, capture(bench, {})[0])) == ["5"]
+
+
+@pytest.mark.parametrize(("column", "gain"), [(3, -1.0), (5, 0.85)])
+def test_a_wrong_probe_does_not_pass_for_sources(column, gain):
+    raw, name = record("five_node_source_at_3")[0][:13000].copy(), FIVE.meters[column].signal
+    raw[:, column] *= gain
+    with pytest.warns(harmoscope.HarmoscopeWarning, match=name):
+        found = harmoscope.locate(FIVE, raw)
+    assert nodes(found) == ["3"]
+    assert found.wrong_probes == {name: pytest.approx(gain, abs=0.05)}
