@@ -13,6 +13,7 @@ from harmoscope.phasor_se.bad_data import BAD_DATA_METHODS, Cleaned, clean, like
 from harmoscope.phasor_se.measurements import Measurements, check_numbers
 from harmoscope.phasor_se.residuals import residual_limit
 from harmoscope.phasor_se.robust import solve_lav
+from harmoscope.phasor_se.transmission.conventions import oversized_powers, rejected_kinds
 from harmoscope.phasor_se.transmission.decoupled import Decoupled
 from harmoscope.phasor_se.transmission.meters import Meters, ZeroInjections
 from harmoscope.phasor_se.transmission.network import Network
@@ -95,6 +96,11 @@ class GridEstimator:
                 cleaned = self._solve(problem)
             if not cleaned.solution.converged or cleaned.solution.singular:
                 raise self._failure(cleaned.solution)
+        if kinds := rejected_kinds(table, cleaned.removed):
+            warn(
+                f"{table.source}: most readings of kind {kinds} were left out as bad, so the estimate is in doubt. "
+                "Check their unit, and that injections count generation as positive."
+            )
         return self._estimate(table, scope, cleaned)
 
     def _estimate(self, table: Measurements, scope: Scope, cleaned: Cleaned) -> GridEstimate:
@@ -177,6 +183,12 @@ class GridEstimator:
 
     def _failure(self, solution: Solution) -> EstimationError:
         meters, problem = self.meters, solution.problem
+        if oversized_powers(problem, meters.quantities):
+            return EstimationError(
+                f"{meters.table.source}: the estimate does not converge: readings such as "
+                f"{listing(meters.ids(likely_culprits(problem)))} are far more than the network can carry. Check the "
+                "powers' unit: with a MATPOWER case, divide MW and Mvar, and their sigmas, by baseMVA."
+            )
         if solution.singular:
             buses = meters.network.buses[solution.gain.lost.any(axis=1)]
             return EstimationError(

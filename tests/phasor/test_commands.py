@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from harmoscope import phasor
+from harmoscope import EstimationError, HarmoscopeWarning, phasor
 
 EXAMPLE = Path(phasor.load_measurements("ieee14_scada").source).read_text("utf-8")
 NETWORK = Path(phasor.load_network("ieee14").source).read_text("utf-8")
@@ -189,3 +189,22 @@ def test_an_error_that_cannot_be_located_is_announced_and_widens_the_error_bars(
         off = abs(float(state[7][name]) - truth.state[name][7])
         assert 5 * truth.state[sigma][7] < off < 2 * float(state[7][sigma])
     assert float(state[1]["va_sigma_deg"]) == pytest.approx(truth.va_sigma_deg[1], rel=0.1)
+
+
+def rescaled(kinds, factor):
+    table = list(csv.DictReader(line for line in EXAMPLE.splitlines() if not line.startswith("#")))
+    for row in table:
+        if row["kind"] in kinds:
+            row |= {"value": float(row["value"]) * factor, "sigma": float(row["sigma"]) * abs(factor)}
+    return table
+
+
+def test_powers_in_megawatts_are_not_taken_for_too_few_meters():
+    with pytest.raises(EstimationError, match="divide MW and Mvar"):
+        phasor.estimate("ieee14", rescaled(("p", "q", "pf", "qf"), 100))
+
+
+@pytest.mark.parametrize(("kind", "factor"), [("vm", 138), ("p", -1)])
+def test_a_whole_kind_in_another_unit_or_sign_is_announced(kind, factor):
+    with pytest.warns(HarmoscopeWarning, match=f"most readings of kind {kind} "):
+        phasor.estimate("ieee14", rescaled((kind,), factor))
