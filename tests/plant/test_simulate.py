@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harmoscope import InputError
+from harmoscope import InputError, replay, simulate
 from harmoscope.io_drivers.benches import load_bench
 from harmoscope.io_drivers.plant import Plant
 from harmoscope.models.bench_file import parse_bench
@@ -100,3 +100,11 @@ def test_any_device_is_refused_or_gives_finite_waves(device, data):
         assert any(key in str(error) for key in values)
     else:
         assert np.isfinite(plant.advance(64)[1]).all()
+
+
+def test_the_radial_demo_stays_within_its_voltage_band(tmp_path):
+    bench = parse_bench(
+        load_bench("radial").text.replace("t_s = 3", "t_s = 0.3").replace("t_s = 6", "t_s = 0.6"), "r.toml"
+    )
+    simulate(bench, 0.9, tmp_path / "r.csv")
+    assert replay(bench, tmp_path / "r.csv").events == []
