@@ -58,7 +58,7 @@ def lint() -> int:
         for name in SUBPACKAGES:
             shutil.copytree(ROOT / name, package / name)
         failed |= call(PYTHON, "-m", "mypy", "--config-file", settings, "harmoscope", cwd=folder)
-        return failed | call(str(PROGRAMS / "lint-imports"), "--config", settings, cwd=folder)
+        return failed | call(str(PROGRAMS / "lint-imports"), settings, cwd=folder)
 
 
 def main(words: list[str]) -> int:

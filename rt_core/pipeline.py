@@ -117,8 +117,9 @@ class Pipeline:
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no sample waits for one."""
         self._engine.warm_up()
-        for part in filter(None, (self._spikes, self._monitor)):
-            part.warm_up()
+        for part in (self._spikes, self._monitor):
+            if part:
+                part.warm_up()
         self._engine.design.steady.adjoints(np.zeros((2, len(self._fed))), np.zeros(self._engine.design.steady.states))
         fourier_sums(np.zeros((1, 1)), 0.0, 0.0, 1)
         windows.warm_up()
