@@ -61,7 +61,7 @@ def test_a_stream_takes_a_firing_angle_and_draws_on_a_terminal(monkeypatch, caps
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(display, "_REDRAW_S", 0)
-    bench = make_bench()
+    bench, others = make_bench(), set(psutil.Process().children())  # an earlier pool leaves its resource tracker
     with harmoscope.stream(bench, "sim?paced=false", signals=["i_NL5"]) as live:
         with display.display(live, quiet=False) as update:
             before = next(block.spectra[0] for block in live if block.spectra).rms[0, 1]
@@ -72,7 +72,7 @@ def test_a_stream_takes_a_firing_angle_and_draws_on_a_terminal(monkeypatch, caps
         next(block for block in live if block.spectra and block.spectra[-1].rms[0, 1] < before / 3)
     assert live.firing_deg == {"NL5": 150} and live.health()["lost_samples"] == 0
     assert "i_NL5" in (shown := capsys.readouterr().out) and "\x1b[" in shown
-    assert not psutil.Process().children()
+    assert set(psutil.Process().children()) <= others
 
 
 def test_lost_packets_keep_their_rows_and_the_run_equals_its_replay(cli, tmp_path):
