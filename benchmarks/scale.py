@@ -9,6 +9,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -51,12 +52,22 @@ def mean_error_pu(bench, signals, waves: np.ndarray, truth: np.ndarray) -> float
 
 
 def replay(nodes: int, folder: Path, few: bool = False, stride: int = 1) -> dict:
-    """Set-up ends with the first block, which is tuned on. No estimate is made before that."""
+    """Set-up is the loading of the kernels, all that comes before the first estimate, and opening the result."""
+    from harmoscope.rt_core.engine import Engine
+    from harmoscope.rt_core.pipeline import Pipeline
+    from harmoscope.rt_core.settings import Settings
+
+    def marked(*arguments, advance=Engine._advance):
+        marks.append(clocks())
+        advance(*arguments)
+
     bench, record, marks = feeder(nodes), np.load(folder / "record.npz"), []
     raw, signals = record["raw"][::stride], [f"v_{node}" for node in bench.nodes[::10]] if few else None
     options = {"out": folder / "run.h5", "force": True, "signals": signals, "rate_hz": RATE_HZ / stride}
     began = clocks()
-    run = harmoscope.replay(bench, raw, progress=lambda _: marks.append(clocks()), **options)
+    Pipeline(feeder(30), RATE_HZ, Settings()).warm_up()
+    with mock.patch.object(Engine, "_advance", marked):
+        run = harmoscope.replay(bench, raw, **options)
     ended, memory_mb = clocks(), peak_mb()
     harmoscope.open_run(folder / "run.h5")
     opening = clocks() - ended
@@ -84,7 +95,7 @@ def statsmodels_filter(nodes: int, folder: Path) -> dict:
 
     gain = tuned_gain(nodes, folder)[0]
     states, raw = len(gain.p), np.load(folder / "record.npz")["raw"]
-    raw = raw[: round(4e8 / states**2)]
+    raw = raw[: round(1e8 / states**2)]
     model = peer.KalmanFilter(raw.shape[1], states, design=gain.model.h, transition=gain.model.f)
     model["selection"], model["state_cov"], model["obs_cov"] = np.eye(states), gain.q, np.diag(gain.variances)
     model.bind(raw)

@@ -24,7 +24,9 @@ _STEPS_PER_OCTAVE = 4  # levels lie on a grid: rounding cannot then change a res
 _LARGEST_STEP = np.log(100.0)
 _WORTH_A_STEP, _WORTH_RETUNING, _WORTH_A_LARGE_RETUNING = np.log([1.12, 1.5, 3.0])
 _LONGEST_BRIDGE_SAMPLES = 3
-_UNDERSTATED, _OUTGROWN = 1.5, 8.0
+_UNDERSTATED = 1.5
+_LARGE_SIGNIFICANCE = 8.0  # standard errors: on a large bench a step is dear, and some weak source always asks for one
+_OUTGROWN, _SMOOTH_WEIGHT = 8.0, 1 / 64  # a smooth source hardly reaches the ringing that a reduced model drops
 _LEAST_OF_ROUGH = 0.9
 USED_SHARE = 0.5
 """Of the likeliest intensities. The likelihood weighs the strong low orders, but the error is made near the filter's
@@ -60,7 +62,11 @@ class Tuner:
         if not self._designs.large:
             return self._designs
         basis, trials = self._reduced or (wanted, None)
-        growth = max(*np.divide(wanted.intensities, basis.intensities), *np.divide(basis.sigmas, wanted.sigmas) ** 2)
+        sources = self._designs.model(wanted.switched, wanted.ignored).sources
+        weights = [_SMOOTH_WEIGHT if source.kind == "smooth" else 1 for source in sources]
+        growth = max(
+            *np.divide(wanted.intensities, basis.intensities) * weights, *np.divide(basis.sigmas, wanted.sigmas) ** 2
+        )
         if trials is None or growth > _OUTGROWN or (basis.switched, basis.ignored) != (wanted.switched, wanted.ignored):
             basis = replace(wanted, intensities=tuple(map(max, wanted.intensities, basis.intensities)))
             self._reduced = basis, (trials := self._designs.reduced(basis))
@@ -81,10 +87,14 @@ class Tuner:
             misfit, evidence = self._misfit(samples, trials.design(best))
             wanted = np.clip(levels + misfit, low, high) - levels
             threshold, significance = (_WORTH_A_STEP, 1.5) if first or step else (self._worth_retuning, 4.0)
-            if not ((np.abs(wanted) > threshold) & (np.abs(misfit) * evidence > significance)).any():
+            significance = _LARGE_SIGNIFICANCE if self._designs.large else significance
+            moving = (np.abs(wanted) > threshold) & (np.abs(misfit) * evidence > significance)
+            if not moving.any():
                 break
             # A ratio understates the distance where a source is weak, so a level that keeps its direction speeds up.
             pace = np.where(misfit * last > 0, np.minimum(2 * pace, 8.0), np.where(misfit * last < 0, pace / 3, pace))
+            if self._designs.large:  # among many levels, some would speed up by chance and unsettle the rest
+                pace[~moving] = np.minimum(pace[~moving], 1.0)
             last = misfit
             levels = np.clip(levels + np.clip(pace * misfit, -_LARGEST_STEP, _LARGEST_STEP), low, high)
             values = 2 ** (np.round(levels / np.log(2) * _STEPS_PER_OCTAVE) / _STEPS_PER_OCTAVE)
