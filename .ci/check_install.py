@@ -51,7 +51,7 @@ def check(folder: Path, from_git: bool) -> None:
     run("python", "-c", PANDAS, fails_with="'pandas' extra")
     run("harmoscope", "run", "five_node_ni", "--source", "nidaq://", fails_with="'ni' extra")
     run("harmoscope", "phasor", "observe", "town_feeder", "town_feeder_scada", fails_with="'opendss' extra")
-    run("harmoscope", "analyze", "live.h5", "--each", "--scheduler", "tcp://127.0.0.1:9", fails_with="'dask' extra")
+    run("harmoscope", "analyze", "live.h5", "--each", "--scheduler", "inproc://none", fails_with="'dask' extra")
     print(f"The {'git URL' if from_git else 'wheel'} installs and works on Python {sys.version.split()[0]}.")
 
 
