@@ -7,7 +7,9 @@ import numpy as np
 from harmoscope.models.arrays import Complexes, Floats
 
 _FLAT_PRIOR_PU2 = 1e2
-_SHOWN_VARIANCES = 4.0  # an order with more power than this many variances of its noise speaks for itself
+_VARIANCES_TO_STAND_OUT = (4.0, 9.0)
+"""An order with this much power, in variances of its noise, widens its error bar; and then loosens its prior too.
+Noise alone passes the first at one order in fifty, where it would otherwise show as a tall false harmonic."""
 _BELIEF_OVER_PRIOR = 0.03
 _LOOSENESS = 4.0
 _HIDDEN_OVER_SHOWN = 3.0  # most of a wrong element's effect is absorbed by the unknown inputs, and leaves no misfit
@@ -51,11 +53,11 @@ def solve_inputs(response: Complexes, measured: Complexes, sigmas: Floats, first
     if orders[-1] >= 3:
         power = np.abs(phasors) ** 2
         even, odd = scales = _family_scales(power / falling, doubt / falling, families)
-        shown = np.maximum(power - _SHOWN_VARIANCES * doubt, 0)
-        believed = np.where(harmonic, np.maximum(families.T @ scales * falling, shown), prior)
+        hinted, shown = (np.maximum(families.T @ scales * falling, power - k * doubt) for k in _VARIANCES_TO_STAND_OUT)
+        believed = np.where(harmonic, hinted, prior)
         # The prior that is applied is looser than the belief, so that a family which seems absent can still appear.
         least = np.array([_EVEN_OVER_ODD * odd, even]) + (doubt / falling)[orders > 1].min(axis=0)
-        prior = np.where(harmonic, _LOOSENESS * np.maximum(believed, families.T @ least * falling), prior)
+        prior = np.where(harmonic, _LOOSENESS * np.maximum(shown, families.T @ least * falling), prior)
         phasors, spread, doubt = solved(prior)
     believed = np.maximum(believed, _BELIEF_OVER_PRIOR * prior)
     covariances = spread - (spread * ((prior - believed) / prior**2)[:, None, :]) @ spread
