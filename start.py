@@ -30,7 +30,11 @@ def set_up(extra: str) -> None:
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + os.fsencode(ROOT)).hexdigest()
     if stamp.exists() and stamp.read_text(encoding="ascii") == wanted:
         return
-    print(f"Setting up {VENV}. This takes a minute or two, once.", file=sys.stderr, flush=True)
+    print(
+        f"Setting up {VENV}. That takes a minute or two, and the first run then compiles for 20 s.",
+        file=sys.stderr,
+        flush=True,
+    )
     try:
         if not shutil.which("pip", path=PROGRAMS):
             venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
