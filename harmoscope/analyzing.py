@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -196,17 +195,11 @@ def _explain_no_wave(quality: Quality, place: str, cycles: float, per_cycle: flo
 
 
 def _new_run(path: Any, feed: Feed, settings: Settings, paths: Sequence[str]) -> "RunWriter":
-    from harmoscope.io_drivers.run_file.layout import Acquisition, Header
+    from harmoscope.io_drivers.run_file.layout import Header
     from harmoscope.io_drivers.run_file.writer import RunWriter
+    from harmoscope.replaying import feed_acquisition
 
-    acquisition = Acquisition(
-        sample_rate_hz=feed.sample_rate_hz,
-        start_s=feed.start_s,
-        start_utc=(feed.start_utc or datetime.now(UTC)).isoformat(),
-        source=listing(map(os.path.basename, paths)),
-        noise_factor=feed.noise_factor,
-    )
-    names = feed.names
+    acquisition, names = feed_acquisition(feed, paths), feed.names
     return RunWriter(
         path,
         Header(bench=None, settings=settings, acquisition=acquisition, signals=names, units=feed.units, meters=names),

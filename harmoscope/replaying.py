@@ -125,14 +125,18 @@ def _open(bench: Bench, recording: Any, options: ReadOptions, columns: Mapping[s
     return open_feed(recording, wanted, options=options, column_map=columns, bench_rate_hz=bench.sample_rate_hz)
 
 
-def acquisition_of(bench: Bench, feed: Feed, paths: Sequence[str], earlier: Store | None) -> Acquisition:
-    acquisition = Acquisition(
+def feed_acquisition(feed: Feed, paths: Sequence[str]) -> Acquisition:
+    return Acquisition(
         sample_rate_hz=feed.sample_rate_hz,
         start_s=feed.start_s,
         start_utc=(feed.start_utc or datetime.now(UTC)).isoformat(),
         source=listing(map(os.path.basename, paths)),
         noise_factor=feed.noise_factor,
     )
+
+
+def acquisition_of(bench: Bench, feed: Feed, paths: Sequence[str], earlier: Store | None) -> Acquisition:
+    acquisition = feed_acquisition(feed, paths)
     if earlier is None:
         return acquisition
     # What the device did to a run's samples stays true of them on any bench.
