@@ -58,7 +58,10 @@ def execute(args: argparse.Namespace) -> Outcome:
     how = "exhaustive search" if result["exhaustive"] else "greedy search with exchanges"
     lines = [f"{result['name']}: {result['candidates']} candidates, {how}"]
     if best["observable"] or math.isfinite(best.get("rmse_pu", math.nan)):
-        lines.append(f"Best: {', '.join(best['meters'])} (at node {', '.join(best['nodes'])}; cost {best['cost']:g})")
+        label = "Best" if best["observable"] else "Not observable. Best for the signals that can be seen"
+        lines.append(
+            f"{label}: {', '.join(best['meters'])} (at node {', '.join(best['nodes'])}; cost {best['cost']:g})"
+        )
         lines += ["", _worst_signals(best)] if "expected_errors" in best else []
     elif "advice" not in result:
         lines.append("No set of these candidates is observable. List more candidates, or none to allow every signal.")

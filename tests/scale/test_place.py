@@ -109,7 +109,8 @@ def test_candidates_that_cannot_do_are_a_verdict_and_no_error(cli, tmp_path):
     for method in ("error", "classic"):
         result = cli("place", bench, "--method", method, "--out", tmp_path / "new.toml", "--json")
         assert not result.json["best"]["observable"] and "not written" in result.err
-        assert cli("place", bench, "--method", method).code == 0
+        said = cli("place", bench, "--method", method)
+        assert said.code == 0 and "observable" in said.out.splitlines()[1] and "Best:" not in said.out
 
 
 @pytest.mark.parametrize(
