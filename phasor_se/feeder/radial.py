@@ -66,8 +66,9 @@ class Level:
 class Radial:
     """A tree of series impedances, which is all that the sweeps model."""
 
-    def __init__(self, feeder: Feeder) -> None:
-        self.feeder, tree = feeder, Tree(feeder, "the sweep", "Open the loop, or use the method wls.")
+    def __init__(self, feeder: Feeder, instead: str = "the method wls") -> None:
+        self.feeder, self._instead = feeder, instead
+        tree = Tree(feeder, "the sweep", f"Open the loop, or use {instead}.")
         branches = {id(branch) for branch in feeder.branches}
         others = [each.name for each in feeder.circuit.elements if each.kind != "line" or id(each) not in branches]
         if others:
@@ -83,7 +84,7 @@ class Radial:
         self.source_impedance = source.impedance_ohm * 1e3 * BASE_KVA / np.outer(volts, volts)
 
     def _unsupported(self, what: str) -> InputError:
-        return NotLines(f"{self.feeder.source}: the sweep {what}. Use the method wls.")
+        return NotLines(f"{self.feeder.source}: the sweep {what}. Use {self._instead}.")
 
     def _line(self, line: Element, child: str) -> tuple[Ints, Ints, Complexes]:
         feeder = self.feeder

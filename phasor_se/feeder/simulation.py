@@ -30,7 +30,7 @@ class FeederSimulator(Simulator):
 
     def __init__(self, network: Feeder, *, sweep: bool = False) -> None:
         self.network = network
-        self._solver = Radial(network) if sweep else network
+        self._solver = Radial(network, "OpenDSS's power flow, without --sweep") if sweep else network
 
     def power_flow(self, load_scale: float) -> Complexes:
         return self._solver.power_flow(load_scale)

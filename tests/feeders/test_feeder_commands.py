@@ -108,6 +108,7 @@ def test_the_sweep_names_what_it_cannot_model(more, words, cli, tmp_path):
         ("estimate ieee14 ieee14_scada --allocate", "feeders only"),
         ("fit town_feeder town_feeder_scada", "not for feeders"),
         ("place town_feeder", "meshed"),
+        ("simulate town_feeder --sweep --out m.csv", "without --sweep"),
         ("place rural_feeder --by pmu", "for balanced networks"),
         ("place ieee14 --plans 3", "for radial feeders"),
     ],
