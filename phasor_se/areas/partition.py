@@ -78,7 +78,7 @@ def partition(network: Network, table: Measurements, rule: SeedRule, zero_inject
     try:
         scope = structure.scope(meters.usable, partial=False)
     except EstimationError:
-        warn(f"{meters.table.source}: the whole network is unobservable. `harmoscope phasor observe` says where.")
+        warn(f"{meters.table.source}: some buses are unobservable. `harmoscope phasor observe` says which.")
         return Partition(divide(structure, ground, meters.usable, np.zeros_like(network.live), rule), {})
     division = divide(structure, ground, scope.used, scope.held[:, 0], rule)
     return Partition(division, division.joined().hosts)

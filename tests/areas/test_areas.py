@@ -177,7 +177,7 @@ def test_an_unobservable_network_is_partitioned_but_not_estimated(cli, tmp_path)
         write_columns(file, ieee14()[1].without("pf_7_8", "p_7", "p_8").columns())
     found = cli("phasor", "partition", "ieee14", path, "--json")
     assert [area["observable"] for area in found.json["areas"]] == [True, False, True]
-    assert "the whole network is unobservable" in found.err
+    assert "some buses are unobservable" in found.err
     refused = cli("phasor", "estimate", "ieee14", path, "--areas")
     assert (refused.code, "bus 8" in refused.err) == (4, True)
 
