@@ -1,7 +1,6 @@
 """Harmonics and power quality of a recording, with no bench."""
 
 import math
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -11,7 +10,7 @@ import numpy as np
 
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.io_drivers.recordings import ReadOptions
-from harmoscope.io_drivers.recordings.feed import Feed, open_feed
+from harmoscope.io_drivers.recordings.feed import Feed, open_feed, recording_paths
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import SAMPLES_PER_CYCLE
 from harmoscope.models.errors import InputError, listing, warn
@@ -64,8 +63,7 @@ def analyze(
             raise InputError(f"{flag} is {value}. Give a number above zero.")
     demand = Demand.given(demand_a, short_circuit_ratio)
     voltages, currents = ([names] if isinstance(names, str) else names for names in (voltages, currents))
-    items = recording if isinstance(recording, list | tuple) else [recording]
-    paths = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
+    paths = recording_paths(recording)
     place, options = listing(paths, 4) or "the array", options or ReadOptions()
     with ExitStack() as stack:
         scratch = stack.enter_context(new_file(out, force=force, inputs=paths)) if out else None

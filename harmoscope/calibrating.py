@@ -10,6 +10,7 @@ from harmoscope.io_drivers.bench_editor import BenchEditor
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, check_output
 from harmoscope.io_drivers.recordings import ReadOptions
+from harmoscope.io_drivers.recordings.feed import recording_paths
 from harmoscope.models.bench import Bench
 from harmoscope.models.calibration.solution import Finding, Solution, solve
 from harmoscope.models.channels import Meter
@@ -19,7 +20,6 @@ from harmoscope.models.errors import EstimationError, listing, warn
 from harmoscope.models.simulation import read_simulation
 from harmoscope.observing import observe
 from harmoscope.progress import Progress, no_progress
-from harmoscope.replaying import recording_paths
 
 _MOST_WINDOWS = 16
 _DIGITS = 6

@@ -57,9 +57,9 @@ def _read(
 ) -> tuple[Bench, float, Floats, str]:
     """The bench as the recording was taken, its rate, its first samples, and its name."""
     from harmoscope.io_drivers.recordings import ReadOptions
-    from harmoscope.io_drivers.recordings.feed import Wanted, open_feed
+    from harmoscope.io_drivers.recordings.feed import Wanted, open_feed, recording_paths
     from harmoscope.io_drivers.run_file.reader import FileStore, is_run_file
-    from harmoscope.replaying import acquisition_of, recording_paths
+    from harmoscope.replaying import acquisition_of
 
     paths = recording_paths(recording)
     wanted = [Wanted(meter.signal, meter.channel) for meter in bench.meters]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harmoscope.io_drivers.recordings import ReadOptions
-from harmoscope.io_drivers.recordings.feed import Feed, Wanted, open_feed
+from harmoscope.io_drivers.recordings.feed import Feed, Wanted, open_feed, recording_paths
 from harmoscope.io_drivers.run_file.reader import FileStore, is_run_file
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.bench import Bench
@@ -17,7 +17,7 @@ from harmoscope.models.calibration.observations import UNKNOWN_PU2, Observations
 from harmoscope.models.channels import MAX_ORDER, Meter
 from harmoscope.models.errors import InputError, listing, warn
 from harmoscope.progress import Progress
-from harmoscope.replaying import acquisition_of, recording_paths
+from harmoscope.replaying import acquisition_of
 from harmoscope.rt_core.fourier import fourier_sums, highest_order
 from harmoscope.rt_core.probes import Probes
 from harmoscope.rt_core.settings import Settings

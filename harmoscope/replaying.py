@@ -12,7 +12,7 @@ import numpy as np
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.io_drivers.recordings import ReadOptions
-from harmoscope.io_drivers.recordings.feed import Feed, Wanted, open_feed
+from harmoscope.io_drivers.recordings.feed import Feed, Wanted, open_feed, recording_paths
 from harmoscope.io_drivers.run_file.background import in_background
 from harmoscope.io_drivers.run_file.layout import (
     Acquisition,
@@ -106,11 +106,6 @@ def replay(
         plausibility.conclude()
         writer.finish(pipeline.summary())
     return Run(FileStore(out) if out else memory)
-
-
-def recording_paths(recording: Any) -> list[str]:
-    items = recording if isinstance(recording, list | tuple) else [recording]
-    return [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
 
 
 def _same_bench(stored: Bench | None, bench: Bench) -> bool:

@@ -16,7 +16,6 @@ from harmoscope.models.errors import InputError, suggestion
 from harmoscope.phasor_se.tables import Columns
 
 KINDS = ("vm", "va", "p", "q", "pf", "qf", "im", "ia")
-ANGLE_KINDS = ("va", "ia")
 _REQUIRED = ("id", "kind", "bus", "value", "sigma")
 _SNAPSHOT_COLUMNS = ("snapshot", "time", "timestamp", "time_s")
 _LARGEST, _LEAST_SIGMA = 1e12, 1e-12

@@ -19,7 +19,7 @@ from harmoscope.io_drivers.recordings.variables import from_memory
 from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import InputError, listing, warn
 
-__all__ = ["Feed", "Wanted", "open_feed"]
+__all__ = ["Feed", "Wanted", "open_feed", "recording_paths"]
 
 _UNIX_TIMES_S = (9e8, 5e9)
 
@@ -123,6 +123,11 @@ def _counted(blocks: Iterable[Floats], first: float, step: float) -> Iterator[Ti
     for block in blocks:
         yield first + step * np.arange(rows, rows + len(block)), block
         rows += len(block)
+
+
+def recording_paths(recording: Any) -> list[str]:
+    items = recording if isinstance(recording, list | tuple) else [recording]
+    return [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
 
 
 def open_feed(
