@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from harmoscope.estimator import Estimator
     from harmoscope.exporting import export
     from harmoscope.io_drivers.benches import load_bench
-    from harmoscope.io_drivers.recordings import ReadOptions
     from harmoscope.live.streaming import stream
     from harmoscope.locating import locate
     from harmoscope.placing import place
@@ -37,7 +36,6 @@ __all__ = [
     "HarmoscopeError",
     "HarmoscopeWarning",
     "InputError",
-    "ReadOptions",
     "Run",
     "analyze",
     "analyze_each",
@@ -58,7 +56,6 @@ __all__ = [
 ]
 _HOMES = {
     "Estimator": "estimator",
-    "ReadOptions": "io_drivers.recordings",
     "Run": "runs",
     "analyze": "analyzing",
     "analyze_each": "archives",

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from harmoscope.io_drivers.outputs import PathLike, new_file
-from harmoscope.io_drivers.recordings import ReadOptions
+from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
 from harmoscope.io_drivers.recordings.feed import Feed, open_feed, recording_paths
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import SAMPLES_PER_CYCLE
@@ -46,10 +46,9 @@ def analyze(
     demand_a: float | None = None,
     short_circuit_ratio: float | None = None,
     interval: str = "10min",
-    rate_hz: float | None = None,
-    options: ReadOptions | None = None,
     force: bool = False,
     progress: Progress = no_progress,
+    **reading: Unpack[ReadKeywords],
 ) -> Quality:
     """Analyse a file, a list of files, a mapping of names to columns, or an array of samples x channels.
 
@@ -64,10 +63,10 @@ def analyze(
     demand = Demand.given(demand_a, short_circuit_ratio)
     voltages, currents = ([names] if isinstance(names, str) else names for names in (voltages, currents))
     paths = recording_paths(recording)
-    place, options = listing(paths, 4) or "the array", options or ReadOptions()
+    place, options = listing(paths, 4) or "the array", ReadOptions(**reading)
     with ExitStack() as stack:
         scratch = stack.enter_context(new_file(out, force=force, inputs=paths)) if out else None
-        feed = _open(recording, options if rate_hz is None else replace(options, rate_hz=rate_hz), frequency_hz)
+        feed = _open(recording, options, frequency_hz)
         units, rate_hz = dict(zip(feed.names, feed.units, strict=True)), feed.sample_rate_hz
         is_voltage = np.array([kind == "V" for kind in kinds(units, voltages, currents).values()])
         per_cycle = rate_hz / (frequency_hz or 50.0)

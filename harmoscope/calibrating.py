@@ -4,12 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 from harmoscope.io_drivers.bench_editor import BenchEditor
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, check_output
-from harmoscope.io_drivers.recordings import ReadOptions
+from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
 from harmoscope.io_drivers.recordings.feed import recording_paths
 from harmoscope.models.bench import Bench
 from harmoscope.models.calibration.solution import Finding, Solution, solve
@@ -64,9 +64,9 @@ def calibrate(
     *,
     out: PathLike | None = None,
     columns: Mapping[str, str] | None = None,
-    options: ReadOptions | None = None,
     force: bool = False,
     progress: Progress = no_progress,
+    **reading: Unpack[ReadKeywords],
 ) -> Calibration:
     """Fit element values, core losses, and the probes' gains, offsets and delays; write the new bench to `out`.
 
@@ -76,7 +76,7 @@ def calibrate(
     if out is not None:
         check_output(out, force=force, inputs=[*recording_paths(recording), bench.origin])
     observed = observe(
-        bench, recording, most_windows=_MOST_WINDOWS, columns=columns, options=options, progress=progress
+        bench, recording, most_windows=_MOST_WINDOWS, columns=columns, options=ReadOptions(**reading), progress=progress
     )
     solution = solve(bench, observed)
     _judge(bench, solution)

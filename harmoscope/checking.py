@@ -1,7 +1,7 @@
 """Checking a bench, and the wiring of its probes."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from harmoscope.models.survey import redundancy, resonances
 from harmoscope.rt_core.settings import Settings
 
 if TYPE_CHECKING:
-    from harmoscope.io_drivers.recordings import ReadOptions
+    from harmoscope.io_drivers.recordings import ReadKeywords
     from harmoscope.rt_core.monitors.wiring import Fault
 
 _RECORDING_CYCLES, _SOURCE_CYCLES = 300, 30
@@ -26,7 +26,7 @@ def check(
     *,
     source: str | None = None,
     columns: Mapping[str, str] | None = None,
-    options: "ReadOptions | None" = None,
+    **reading: "Unpack[ReadKeywords]",
 ) -> dict[str, Any]:
     """What the meters can see, how far they check each other, the resonances, and each signal's expected error.
 
@@ -45,7 +45,7 @@ def check(
     if not bench.meters:
         raise InputError(f"{bench.origin}: the bench has no probe to check. Add a [[meter]] with a signal.")
     if source is None:
-        return found | _wiring(*_read(bench, recording, columns, options))
+        return found | _wiring(*_read(bench, recording, columns, reading))
     from harmoscope.io_drivers.devices.capture import capture
 
     raw, wired = capture(bench, source, _SOURCE_CYCLES / bench.frequency_hz)
@@ -53,7 +53,7 @@ def check(
 
 
 def _read(
-    bench: Bench, recording: Any, columns: Mapping[str, str] | None, options: "ReadOptions | None"
+    bench: Bench, recording: Any, columns: Mapping[str, str] | None, reading: "ReadKeywords"
 ) -> tuple[Bench, float, Floats, str]:
     """The bench as the recording was taken, its rate, its first samples, and its name."""
     from harmoscope.io_drivers.recordings import ReadOptions
@@ -64,7 +64,7 @@ def _read(
     paths = recording_paths(recording)
     wanted = [Wanted(meter.signal, meter.channel) for meter in bench.meters]
     feed = open_feed(
-        recording, wanted, options=options or ReadOptions(), column_map=columns, bench_rate_hz=bench.sample_rate_hz
+        recording, wanted, options=ReadOptions(**reading), column_map=columns, bench_rate_hz=bench.sample_rate_hz
     )
     taken = acquisition_of(bench, feed, paths, FileStore(paths[0]) if paths and is_run_file(paths[0]) else None)
     most, blocks = round(_RECORDING_CYCLES * feed.sample_rate_hz / bench.frequency_hz), []

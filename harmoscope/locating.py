@@ -1,10 +1,10 @@
 """Finding the harmonic sources in recordings."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 from harmoscope.io_drivers.benches import BenchLike, load_bench
-from harmoscope.io_drivers.recordings import ReadOptions
+from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
 from harmoscope.models.calibration.source_search import without_sources
 from harmoscope.models.errors import warn
 from harmoscope.models.location import POOR_MISFIT, Location, locate_sources
@@ -19,8 +19,8 @@ def locate(
     recording: Any,
     *,
     columns: Mapping[str, str] | None = None,
-    options: ReadOptions | None = None,
     progress: Progress = no_progress,
+    **reading: Unpack[ReadKeywords],
 ) -> Location:
     """Find the nodes that draw harmonic current, whatever nonlinear loads the bench lists.
 
@@ -34,7 +34,7 @@ def locate(
         ignored=listed,
         most_windows=_MOST_WINDOWS,
         columns=columns,
-        options=options,
+        options=ReadOptions(**reading),
         progress=progress,
     )
     found = locate_sources(bench, observed)

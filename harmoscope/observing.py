@@ -55,12 +55,12 @@ def observe(
     ignored: Collection[str] = (),
     most_windows: int,
     columns: Mapping[str, str] | None,
-    options: ReadOptions | None,
+    options: ReadOptions,
     progress: Progress,
 ) -> Observations:
     """Every column that is a meter or is named as a signal counts. A long record is thinned."""
     paths = recording_paths(recording)
-    feed = _open(bench, recording, options or ReadOptions(), columns)
+    feed = _open(bench, recording, options, columns)
     earlier = FileStore(paths[0]) if len(paths) == 1 and is_run_file(paths[0]) else None
     acquisition = acquisition_of(bench, feed, paths, earlier)
     listed = {meter.signal: meter for meter in acquisition.applied_to(bench).meters}

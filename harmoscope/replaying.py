@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, new_file
-from harmoscope.io_drivers.recordings import ReadOptions
+from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
 from harmoscope.io_drivers.recordings.feed import Feed, Wanted, open_feed, recording_paths
 from harmoscope.io_drivers.run_file.background import in_background
 from harmoscope.io_drivers.run_file.layout import (
@@ -55,10 +55,9 @@ def replay(
     partial: bool | None = None,
     keep: Iterable[str] = PARTS,
     columns: Mapping[str, str] | None = None,
-    rate_hz: float | None = None,
-    options: ReadOptions | None = None,
     force: bool = False,
     progress: Progress = no_progress,
+    **reading: Unpack[ReadKeywords],
 ) -> Run:
     """Estimate every signal from a file, a list of files, or an array of samples x meters.
 
@@ -66,11 +65,12 @@ def replay(
     overrides its timing; an array has the bench's rate otherwise. A run file replayed on its own bench gives its own
     result again: its settings are the defaults, and its changes of gain and model are repeated.
     """
-    bench, keep = load_bench(bench), check_keep(keep)
+    bench, keep, options = load_bench(bench), check_keep(keep), ReadOptions(**reading)
     check_count("--block-samples", block_samples, 1, MAX_BLOCK_SAMPLES)
     paths = recording_paths(recording)
     earlier = FileStore(paths[0]) if len(paths) == 1 and is_run_file(paths[0]) else None
-    repeat = earlier if earlier and not columns and not rate_hz and _same_bench(earlier.header.bench, bench) else None
+    as_taken = not columns and not options.rate_hz
+    repeat = earlier if earlier and as_taken and _same_bench(earlier.header.bench, bench) else None
     settings = Settings.chosen(
         repeat.header.settings if repeat else None,
         method=method,
@@ -83,8 +83,7 @@ def replay(
         repeat = None
     with ExitStack() as stack:
         scratch = stack.enter_context(new_file(out, force=force, inputs=[*paths, bench.origin])) if out else None
-        options = options or ReadOptions()
-        feed = _open(bench, recording, options if rate_hz is None else replace(options, rate_hz=rate_hz), columns)
+        feed = _open(bench, recording, options, columns)
         acquisition = acquisition_of(bench, feed, paths, earlier)
         changes = stored_changes(repeat) if repeat else None
         pipeline = acquisition.pipeline(bench, settings, tune_first=True, changes=changes)

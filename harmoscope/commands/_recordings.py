@@ -7,7 +7,7 @@ from harmoscope.commands import positive_float
 from harmoscope.models.errors import InputError
 
 if TYPE_CHECKING:
-    from harmoscope.io_drivers.recordings import ReadOptions
+    from harmoscope.io_drivers.recordings import ReadKeywords
 
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:
@@ -23,10 +23,14 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_options(args: argparse.Namespace) -> "ReadOptions":
-    from harmoscope.io_drivers.recordings import ReadOptions
-
-    return ReadOptions(args.rate_hz, args.time_column, args.time_unit, args.decimal, args.select)
+def read_options(args: argparse.Namespace) -> "ReadKeywords":
+    return {
+        "rate_hz": args.rate_hz,
+        "time_column": args.time_column,
+        "time_unit": args.time_unit,
+        "decimal": args.decimal,
+        "select": args.select,
+    }
 
 
 def add_map(parser: argparse.ArgumentParser) -> None:

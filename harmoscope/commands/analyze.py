@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def analysis_options(args: argparse.Namespace) -> dict[str, Any]:
     """The flags as keyword arguments of `harmoscope.analyze`."""
     names = ("frequency_hz", "nominal_v", "voltages", "currents", "demand_a", "short_circuit_ratio", "force")
-    return {"options": read_options(args), **{name: getattr(args, name) for name in names}}
+    return {**read_options(args), **{name: getattr(args, name) for name in names}}
 
 
 def execute(args: argparse.Namespace) -> Outcome:

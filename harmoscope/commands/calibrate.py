@@ -34,7 +34,7 @@ def execute(args: argparse.Namespace) -> Outcome:
             args.files,
             out=args.out,
             columns=column_map(args),
-            options=read_options(args),
+            **read_options(args),
             force=args.force,
             progress=progress,
         )

@@ -35,8 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> Outcome:
     from harmoscope.checking import check
 
-    options = read_options(args) if args.files else None
-    found = check(args.bench, args.files or None, source=args.source, columns=column_map(args), options=options)
+    found = check(args.bench, args.files or None, source=args.source, columns=column_map(args), **read_options(args))
     return Outcome(found, "\n".join(_describe_bench(found) + (_describe_wiring(found) if "wiring" in found else [])))
 
 

@@ -17,10 +17,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Outcome:
+    from harmoscope.io_drivers.recordings import ReadOptions
     from harmoscope.io_drivers.recordings.summary import summarise
 
     with progress_bar("reading") as progress:
-        document = summarise(args.files, read_options(args), progress)
+        document = summarise(args.files, ReadOptions(**read_options(args)), progress)
     return Outcome(document, "\n\n".join(map(_text, document["parts"])))
 
 

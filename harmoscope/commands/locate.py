@@ -27,7 +27,7 @@ def execute(args: argparse.Namespace) -> Outcome:
     from harmoscope.locating import locate
 
     with progress_bar("Reading") as progress:
-        found = locate(args.bench, args.files, columns=column_map(args), options=read_options(args), progress=progress)
+        found = locate(args.bench, args.files, columns=column_map(args), progress=progress, **read_options(args))
     return Outcome(
         asdict(found), "\n".join([*_verdicts(found), "", "Shares of each node's distortion:", _shares(found)])
     )

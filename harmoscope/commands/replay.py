@@ -24,8 +24,7 @@ def execute(args: argparse.Namespace) -> Outcome:
     from harmoscope.describing import describe_run
     from harmoscope.replaying import replay
 
-    options = {"columns": column_map(args), "options": read_options(args), "force": args.force}
-    options |= estimation_options(args)
+    options = {"columns": column_map(args), "force": args.force, **read_options(args), **estimation_options(args)}
     with progress_bar("Replaying") as progress:
         if wants_each(args):
             from harmoscope.archives import replay_each

@@ -4,7 +4,7 @@
 signals that a bench wants, from one file or several.
 """
 
-from harmoscope.io_drivers.recordings.base import Block, Channel, ReadOptions, Recording
+from harmoscope.io_drivers.recordings.base import Block, Channel, ReadKeywords, ReadOptions, Recording
 from harmoscope.io_drivers.recordings.formats import open_parts, open_recording
 
-__all__ = ["Block", "Channel", "ReadOptions", "Recording", "open_parts", "open_recording"]
+__all__ = ["Block", "Channel", "ReadKeywords", "ReadOptions", "Recording", "open_parts", "open_recording"]

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -22,6 +22,16 @@ _ABSURD_ROWS = 500_000_000
 _WHOLE_TIME_ROWS = 2**17
 _WINDOWS = 12
 _WINDOW_ROWS = 2**11
+
+
+class ReadKeywords(TypedDict, total=False):
+    """The fields of `ReadOptions`, as the public functions take them."""
+
+    rate_hz: float | None
+    time_column: str | None
+    time_unit: str | None
+    decimal: str | None
+    select: str | None
 
 
 @dataclass(frozen=True)
