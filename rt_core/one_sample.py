@@ -15,12 +15,13 @@ from numba import njit
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.rt_core.designs import Design
-from harmoscope.rt_core.engine import Engine
 from harmoscope.rt_core.monitors.spikes import SpikeFilter, clean
 from harmoscope.rt_core.ports import Step
+from harmoscope.rt_core.simd import padded
+from harmoscope.rt_core.steady import SteadyFilter
 
 _PLAUSIBLE_PU = 1e3  # anything wilder is left to the general path, which judges it
-_LONGEST_LOAN = 4096
+_CONSTANT, _SCRATCH = -2, -1  # the matrix's last rows
 
 
 @njit(nogil=True, cache=True)
@@ -29,8 +30,9 @@ def step(
 ) -> bool:
     """Fill `out` (1 x outputs) and move `state` on. Returns False, having changed nothing, if a value is missing.
 
-    `bounds` holds each meter's largest raw value (0 if it is not used), then each output's limit. `spikes` and
-    `period` are the spike filter's, or empty. `row` (1 x meters) and the last row of `matrix` are scratch.
+    `matrix` is M, (states + meters + 1) x (outputs + states), with a row of scratch below. `bounds` holds each meter's
+    largest raw value (0 if it is not used), then each output's limit. `spikes` and `period` are the spike filter's, or
+    empty. `raw` and the scratch `row` are 1 x meters. Arrays are shared like this since each argument adds to the call.
     """
     states, meters, outputs = len(state), raw.shape[1], out.shape[1]
     for k in range(meters):
@@ -39,9 +41,9 @@ def step(
         row[0, k] = raw[0, k]
     if len(spikes):
         clean(spikes, period, raw, row)
-    total = matrix[states + meters + 1]
+    total = matrix[_SCRATCH]
     for k in range(len(total)):
-        total[k] = matrix[states + meters, k]
+        total[k] = matrix[_CONSTANT, k]
     for at in range(states + meters):
         if at < states or bounds[at - states]:
             value, weights = state[at] if at < states else row[0, at - states], matrix[at]
@@ -55,46 +57,40 @@ def step(
 
 
 class OneSample:
-    """The arguments of `step` for one design. An output that is no known waveform keeps the value set for it."""
+    """The arguments of `step` for one design with no lag, whose signals are the bench's outputs."""
 
     def __init__(self, bench: Bench, design: Design, limits: Floats) -> None:
-        gain, steady, outputs = design.gain, design.steady, bench.outputs
-        rows = design.model.network.rows([output.signal for output in outputs])
-        waves = np.array([output.order is None for output in outputs]) & ~design.model.unknown[rows]
-        c = design.model.c[rows] * (waves * [output.scale for output in outputs])[:, None]
-        update = c @ gain.p @ design.model.h.T @ gain.precision
-        from_state = np.vstack([c - update @ design.model.h, steady.to_modal @ gain.closed_loop]) @ steady.from_modal
-        from_values = np.vstack([update, steady.to_modal @ gain.ahead])
-        self.design, self._held = design, np.flatnonzero(~waves)
-        self._matrix = np.zeros((steady.states + len(bench.meters) + 2, len(from_state)))
-        self._bounds = np.concatenate([np.zeros(len(bench.meters)), limits])
-        self._row = np.empty((1, len(bench.meters)))
-        self._matrix[: steady.states] = from_state.T
-        for column, meter in enumerate(bench.meters):
+        states, meters, outputs = design.steady.states, bench.meters, bench.outputs
+        responses = _unit_responses(design.steady, len(outputs))
+        responses[:, : len(outputs)] *= [output.scale for output in outputs]
+        # An order's value, or an unknown signal's safe one, comes from the constant row alone.
+        self._held = [k for k, output in enumerate(outputs) if output.order is not None or np.isnan(responses[0, k])]
+        responses[:, self._held] = 0.0
+        self.design = design
+        self._matrix = np.zeros((states + len(meters) + 2, responses.shape[1]))
+        self._bounds = np.concatenate([np.zeros(len(meters)), limits])
+        self._row = np.empty((1, len(meters)))
+        self._matrix[:states] = responses[:states]
+        for column, meter in enumerate(meters):
             if meter.signal in design.model.meters:
-                weights = from_values[:, design.model.meters.index(meter.signal)] * meter.scale
-                self._matrix[steady.states + column] = weights
-                self._matrix[-2] -= weights * meter.offset
+                weights = responses[states + design.model.meters.index(meter.signal)] * meter.scale
+                self._matrix[states + column] = weights
+                self._matrix[_CONSTANT] -= weights * meter.offset
                 self._bounds[column] = _PLAUSIBLE_PU * bench.quantities[meter.signal].base / abs(meter.scale)
 
     def stepper(self, state: Floats, spikes: SpikeFilter | None, held: Floats) -> Step:
-        self._matrix[-2, self._held] = held[self._held]
+        """`held` has a value for each output, of which those that are no known waveform are sent."""
+        self._matrix[_CONSTANT, self._held] = held[self._held]
         cleaning = spikes.arguments if spikes else (np.empty((0, 0)), 0.0)
         kernel: Callable[..., bool] = step
         return partial(kernel, self._matrix, self._bounds, state, *cleaning, self._row)
 
 
-class LendingEngine(Engine):
-    """An engine whose state `step` may move on while the steady filter is all that is needed."""
-
-    def lend(self) -> tuple[Floats, int]:
-        """The state, and for how many samples it may be stepped."""
-        if self._varying or self._lag:
-            return self._state, 0
-        until_change = self._pending[0].sample - self.position if self._pending else _LONGEST_LOAN
-        return self._state, max(0, min(until_change, _LONGEST_LOAN))
-
-    def take_back(self, stepped: int) -> None:
-        self._samples.extend(stepped)
-        self.position += stepped
-        self._samples.forget_before(self.position)
+def _unit_responses(steady: SteadyFilter, signals: int) -> Floats:
+    """[signals | next state] for each unit vector of [state | meters]. The filter is linear, so this is all of it."""
+    rows, out = [], np.empty((1, padded(signals)))
+    for unit in np.eye(steady.states + steady.meters):
+        state = unit[: steady.states]
+        steady.run(unit[None, steady.states :], state, out)
+        rows.append(np.concatenate([out[0, :signals], state]))
+    return np.array(rows)

@@ -17,9 +17,8 @@ from harmoscope.rt_core.designs import Change, Designs
 from harmoscope.rt_core.engine import Engine
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.fourier import fourier_sums
+from harmoscope.rt_core.intake import Intake
 from harmoscope.rt_core.monitors.monitor import Monitor
-from harmoscope.rt_core.monitors.spikes import SpikeFilter
-from harmoscope.rt_core.probes import Probes
 from harmoscope.rt_core.settings import Settings
 from harmoscope.rt_core.spectra import Spectrum, SpectrumStage
 from harmoscope.rt_core.steady import usable_cores
@@ -88,10 +87,10 @@ class Pipeline:
         reference = _frequency_reference(bench)
         needed = tuple(dict.fromkeys([*self.signals, *(meter.signal for meter in bench.meters), *reference]))
         self.designs = Designs(bench, sample_rate_hz, self.settings, needed)
-        self.probes = Probes(bench, sample_rate_hz, start_s)
+        self._intake = Intake(self.designs, start_s)
+        self.probes = self._intake.probes
         self.validation = Validation(bench, self.signals, sample_rate_hz)
         self._engine = Engine(self.designs, usable_cores() if tune_first else 1)  # a live run's loop needs its own core
-        self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
         self._measured = Tape(len(bench.meters))
         self._spectra = SpectrumStage(self.designs, len(self.signals), reference, start_s)
         self._periodic = None
@@ -107,7 +106,6 @@ class Pipeline:
         watchers: list[Watcher] = (
             [Retuning(self.designs, holds_back=tune_first), self._monitor] if self._monitor else []
         )
-        self._spikes = None if settings.method == "classic" else SpikeFilter(bench, sample_rate_hz)
         self._supervisor = Supervisor(self.designs, watchers)
         self._repeated = list(changes or ())
         for change in self._repeated:
@@ -117,10 +115,11 @@ class Pipeline:
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no sample waits for one."""
         self._engine.warm_up()
-        for part in (self._spikes, self._monitor):
-            if part:
-                part.warm_up()
-        self._engine.design.steady.adjoints(np.zeros((2, len(self._fed))), np.zeros(self._engine.design.steady.states))
+        self._intake.warm_up()
+        if self._monitor:
+            self._monitor.warm_up()
+        steady = self._engine.design.steady
+        steady.adjoints(np.zeros((2, steady.meters)), np.zeros(steady.states))
         fourier_sums(np.zeros((1, 1)), 0.0, 0.0, 1)
         windows.warm_up()
         self._spectra.dips.warm_up()
@@ -138,7 +137,7 @@ class Pipeline:
         return {
             "samples": self.probes.samples,
             "lost_samples": self.probes.lost_samples,
-            "spikes": self._spikes.counts if self._spikes else {},
+            "spikes": self._intake.spikes.counts if self._intake.spikes else {},
             "validation": self.validation.results(),
         }
 
@@ -146,10 +145,8 @@ class Pipeline:
         if self._finished:
             raise InputError("this run is finished. Make a new estimator for further samples.")
         self._finished = final
-        cleaned = self._spikes.process(raw) if self._spikes else None
-        values, events = self.probes.process(raw, cleaned=cleaned, final=final)
+        values, fed, events = self._intake.process(raw, final=final)
         self._measured.append(values)
-        fed = values if len(self._fed) == values.shape[1] else values[:, self._fed]
         changes, raised = self._supervisor.watch(fed, final=final)
         for change in changes:
             self._engine.schedule(change)

@@ -65,7 +65,7 @@ class Source(ABC):
     def close(self) -> None: ...
 
     def can_relay(self, sink: "Sink") -> bool:
-        """Whether `relay` may be called now."""
+        """Whether `relay` can serve this sink."""
         return False
 
     def relay(self, sink: "Sink", step: Step, out: Floats, most: int, latencies_s: list[float]) -> Block | None:

@@ -13,10 +13,10 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.designs import Change, Designs
-from harmoscope.rt_core.monitors.spikes import SpikeFilter
-from harmoscope.rt_core.one_sample import LendingEngine, OneSample
+from harmoscope.rt_core.engine import Engine
+from harmoscope.rt_core.intake import Intake
+from harmoscope.rt_core.one_sample import OneSample
 from harmoscope.rt_core.ports import Block, Sink, Source
-from harmoscope.rt_core.probes import Probes
 from harmoscope.rt_core.settings import Settings
 
 _BRIDGED_S = 0.05
@@ -24,11 +24,12 @@ _BRIDGED_S = 0.05
 _COASTED_S = 1.0
 """The filter has forgotten all after this long without a sample, so it skips the rest of a gap."""
 _REPEAT_SAFE_S = 1.0
+_MOST_RELAYED = 4096
 _LARGEST = 1e30  # an output with no limit still fits a 32-bit float
 
 
 class Sender:
-    """Repeats the estimator's arithmetic for the outputs alone, with the gains that are decided behind it.
+    """Runs the pipeline's intake and engine for the outputs alone, with the gains that are decided behind it.
 
     `send`, `relay`, `bridge` and `finish` belong to the loop's thread; any thread may call the others. A thread of
     its own writes the safe values when samples stop coming, even if the loop is stuck in a driver.
@@ -46,13 +47,10 @@ class Sender:
         self._stale_s = np.array([output.stale_s for output in outputs])
         self._waves = np.array([output.order is None for output in outputs])
         self._held = self._safe.copy()
-        self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
         self._designs = Designs(bench, sample_rate_hz, settings, tuple(output.signal for output in outputs))
         self._configuration = self._designs.initial
-        self._probes, self._engine = Probes(bench, sample_rate_hz), LendingEngine(self._designs)
-        self._spikes = None if settings.method == "classic" else SpikeFilter(bench, sample_rate_hz)
-        self._aligned = not any(meter.delay_s for meter in bench.meters)
-        self._one = OneSample(bench, self._engine.design, self._limits)
+        self._intake, self._engine = Intake(self._designs), Engine(self._designs)
+        self._one: OneSample | None = None
         self._changes: deque[Change] = deque()
         self._out = self._safe[None].copy()
         self._taken = self._skipped = self._next_id = self._id_offset = self._unsent = 0
@@ -60,12 +58,16 @@ class Sender:
         self._failed_s = 0.0
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._open = False
+
+    def warm_up(self, source: Source) -> None:
+        """Compile or load the kernels that this source's samples will need."""
+        self._intake.warm_up()
         self._engine.warm_up()
-        if self._spikes:
-            self._spikes.warm_up()
-        if self._aligned and not self._designs.lag_samples:
-            missing = np.full((1, len(bench.meters)), np.nan)  # which compiles the kernel, and moves nothing
-            self._one.stepper(self._engine.lend()[0], self._spikes, self._held)(missing, self._out)
+        delayed = self._designs.lag_samples or any(meter.delay_s for meter in self._bench.meters)
+        if source.can_relay(self.sink) and not delayed:
+            self._one = OneSample(self._bench, self._engine.design, self._limits)
+            missing = np.full((1, len(self._bench.meters)), np.nan)  # which moves nothing
+            self._one.stepper(self._engine.lend(0)[0], self._intake.spikes, self._held)(missing, self._out)
 
     def start(self) -> None:
         self.sink.start()
@@ -80,19 +82,19 @@ class Sender:
 
     def relay(self, source: Source, most: int, latencies_s: list[float]) -> Block | None:
         """Let the source answer samples by itself, if it can and the steady filter is all that is needed."""
-        if self._failed_s or self.sink.unsent != self._unsent or not (self._aligned and source.can_relay(self.sink)):
-            self._unsent = self.sink.unsent
+        if not self._one or self._failed_s or self.sink.unsent != self._unsent:
+            self._unsent = self.sink.unsent  # an ordinary write finds out what is wrong with the sink
             return None
         with self._lock:
             self._take_changes()
             engine = self._engine
-            state, loan = engine.lend()
+            state, loan = engine.lend(min(most, _MOST_RELAYED))
             if not (loan and self._open):
                 return None
             if self._one.design is not engine.design:
                 self._one = OneSample(self._bench, engine.design, self._limits)
-            step = self._one.stepper(state, self._spikes, self._held)
-            if block := source.relay(self.sink, step, self._out, min(most, loan), latencies_s):
+            step = self._one.stepper(state, self._intake.spikes, self._held)
+            if block := source.relay(self.sink, step, self._out, loan, latencies_s):
                 count = len(block.samples)
                 engine.take_back(count)
                 self._taken += count
@@ -144,8 +146,7 @@ class Sender:
         engine = self._engine
         self._take_changes()
         self._taken += len(raw)
-        raw = self._spikes.process(raw) if self._spikes else raw
-        engine.push(self._probes.process(raw, final=final)[0][:, self._fed])
+        engine.push(self._intake.process(raw, final=final).fed)
         estimates = engine.pull(final=final)
         engine.forget_designs_before(engine.position)
         return estimates

@@ -76,6 +76,7 @@ class Front:
                 bench = replace(bench, meters=source.meters)
                 self._sender = Sender(bench, source.sample_rate_hz, settings, sink, wiring.wait_s)
                 stack.callback(self._close_sender, self._sender)
+                self._sender.warm_up(source)
             self._serve(source, wiring, stack)
 
     def _serve(self, source: "Source", wiring: Wiring, stack: ExitStack) -> None:

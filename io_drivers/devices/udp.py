@@ -136,13 +136,13 @@ class UdpSource(NumberedSource):
         return datagrams, arrived_s
 
     def can_relay(self, sink: Sink) -> bool:
-        order = self._sequencer
-        in_order = order.next_id >= 0 and not (order.ready or order.held or order.strays) and self._set_aside is None
-        return in_order and self._block_samples == 1 and isinstance(sink, UdpSink)
+        return self._block_samples == 1 and isinstance(sink, UdpSink)
 
     def relay(self, sink: Sink, step: Step, out: Floats, most: int, latencies_s: list[float]) -> Block | None:
         assert isinstance(sink, UdpSink)
         order, layout, width, buffer = self._sequencer, self._messages.layout, self._messages.width, self._buffer
+        if order.next_id < 0 or order.ready or order.held or order.strays or self._set_aside is not None:
+            return None
         # Where the wire's numbers are this machine's own, the kernel works in the packets themselves.
         values, picked = np.frombuffer(buffer, layout.value, width, layout.header_bytes), self._messages.slots
         in_place = as_row(values, picked)

@@ -127,6 +127,7 @@ def test_the_path_of_single_packets_gives_the_same_numbers(scheme, pack, form, m
             for change in changes:
                 sender.schedule(change)
             sender.set_orders(np.array([np.nan, 0.5]))
+            sender.warm_up(source)
             sender.start()
             source.start()
             with meanwhile(device):
