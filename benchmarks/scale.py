@@ -56,6 +56,7 @@ def replay(nodes: int, folder: Path, few: bool = False, stride: int = 1) -> dict
     from harmoscope.rt_core.engine import Engine
     from harmoscope.rt_core.pipeline import Pipeline
     from harmoscope.rt_core.settings import Settings
+    from harmoscope.runs import stored_run
 
     def marked(*arguments, advance=Engine._advance):
         marks.append(clocks())
@@ -71,7 +72,7 @@ def replay(nodes: int, folder: Path, few: bool = False, stride: int = 1) -> dict
     ended, memory_mb = clocks(), peak_mb()
     harmoscope.open_run(folder / "run.h5")
     opening = clocks() - ended
-    waves = run._store.read("waveforms", 0, SCORED // stride)
+    waves = stored_run(run).store.read("waveforms", 0, SCORED // stride)
     return {
         "set_up_s": marks[0] - began + opening,
         "per_second": (ended - marks[0] - opening) * RATE_HZ / stride / len(raw),
@@ -83,8 +84,9 @@ def replay(nodes: int, folder: Path, few: bool = False, stride: int = 1) -> dict
 def tuned_gain(nodes: int, folder: Path):
     from harmoscope.io_drivers.run_file.layout import stored_changes
     from harmoscope.models.filter_model import FilterModel
+    from harmoscope.runs import stored_run
 
-    bench, tuned = feeder(nodes), stored_changes(harmoscope.open_run(folder / "run.h5")._store)[0]
+    bench, tuned = feeder(nodes), stored_changes(stored_run(folder / "run.h5").store)[0]
     model = FilterModel(bench, RATE_HZ, [meter.signal for meter in bench.meters])
     return model.gain(tuned.intensities, tuned.sigmas), tuned
 

@@ -81,12 +81,13 @@ def _replay(bench: Bench, options: Record, path: Path, out: Path | None) -> tupl
     from harmoscope.describing import describe_run
     from harmoscope.replaying import replay
     from harmoscope.rt_core.quality.distortion import thd
+    from harmoscope.runs import stored_run
 
     run = replay(bench, path, out=out, force=True, **options)
     result, worst = describe_run(run)[0], np.full(len(run.signals), np.nan)
     for start in range(0, result["windows"], _WINDOWS_AT_ONCE):
         stop = min(start + _WINDOWS_AT_ONCE, result["windows"])
-        rms, sigma = (run._store.read(f"spectra/{part}", start, stop) for part in ("rms", "rms_sigma"))
+        rms, sigma = (stored_run(run).store.read(f"spectra/{part}", start, stop) for part in ("rms", "rms_sigma"))
         worst = np.fmax(worst, np.fmax.reduce(thd(rms, sigma)[0], axis=0))
     signals = [(name, bench.quantities[name].unit, pct) for name, pct in zip(run.signals, worst.tolist(), strict=True)]
     validation = [{key: meter[key] for key in ("signal", "rmse")} for meter in result["validation"]]

@@ -10,7 +10,7 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.quality.distortion import thd
-from harmoscope.runs import Run
+from harmoscope.runs import Run, stored_run
 
 _LARGEST_ORDERS = 3
 _MOST_EVENTS, _MOST_SIGNALS = 10, 40
@@ -62,7 +62,7 @@ def validation_table(validation: Sequence[Mapping[str, Any]]) -> str:
 
 def describe_run(run: Run) -> tuple[dict[str, Any], str]:
     """What `replay` prints: as a document, and as text."""
-    store, bench = run._store, run.bench
+    store, bench = stored_run(run).store, run.bench
     windows = store.rows.get("spectra/rms", 0)
     document = {
         "method": run.settings.method,

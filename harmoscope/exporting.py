@@ -17,7 +17,9 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import InputError
 from harmoscope.progress import Progress, no_progress
 from harmoscope.rt_core.quality.statistics import Demand
-from harmoscope.runs import Run, Spectra, open_run
+from harmoscope.runs import Run, stored_run
+from harmoscope.signal_spectra import Spectra
+from harmoscope.stored_run import StoredRun
 
 _SPECTRA_COLUMNS = ("t_start_s", "t_end_s", "signal", "order", "rms", "rms_sigma", "phase_deg", "fundamental_hz")
 
@@ -26,7 +28,7 @@ _SPECTRA_COLUMNS = ("t_start_s", "t_end_s", "signal", "order", "rms", "rms_sigma
 class Selection:
     """The part of a run that is exported."""
 
-    run: Run
+    run: StoredRun
     signals: Sequence[str]
     start_s: float
     end_s: float
@@ -36,16 +38,18 @@ class Selection:
     comtrade_data: Path | None = None
     """Where the .dat half of a COMTRADE pair is written."""
 
+    @property
+    def span(self) -> range:
+        return self.run.span(self.start_s, self.end_s)
+
     def blocks(self) -> Iterator[tuple[Floats, Floats]]:
-        for time_s, values in self.run.blocks(self.signals, self.start_s, self.end_s):
+        for time_s, values in self.run.blocks(self.signals, self.span):
             yield time_s, values
             self.progress((time_s[-1] - self.start_s) / (self.end_s - self.start_s))
 
     def waveforms(self) -> Waveforms:
-        run, samples = self.run, len(self.run._span(self.start_s, self.end_s))
-        return Waveforms(
-            self.signals, [run.units[name] for name in self.signals], run.sample_rate_hz, samples, self.blocks()
-        )
+        units = [self.run.units[name] for name in self.signals]
+        return Waveforms(self.signals, units, self.run.sample_rate_hz, len(self.span), self.blocks())
 
 
 def _write_waveforms(path: Path, chosen: Selection) -> None:
@@ -56,47 +60,47 @@ def _write_waveforms(path: Path, chosen: Selection) -> None:
 
 
 def _write_comtrade(path: Path, chosen: Selection) -> None:
-    run, bench = chosen.run, chosen.run.bench
-    start_utc = datetime.fromisoformat(run.start_utc) if run.start_utc else datetime.now(UTC)
-    start_utc += timedelta(seconds=run._span(chosen.start_s, chosen.end_s).start / run.sample_rate_hz)
+    bench, taken = chosen.run.bench, chosen.run.header.acquisition
+    start_utc = datetime.fromisoformat(taken.start_utc) if taken.start_utc else datetime.now(UTC)
+    start_utc += timedelta(seconds=chosen.span.start / taken.sample_rate_hz)
     station = Station(bench.name, bench.frequency_hz, start_utc) if bench else Station("recording", 0, start_utc)
     write_comtrade(path, chosen.comtrade_data, chosen.waveforms(), station)
 
 
 def _write_spectra(path: Path, chosen: Selection) -> None:
-    _write_spectra_table(path, chosen, [chosen.run.spectra(signal) for signal in chosen.signals])
+    _write_spectra_table(path, chosen, lambda windows: chosen.run.spectra(chosen.signals, windows))
 
 
 def _write_sequences(path: Path, chosen: Selection) -> None:
-    stems = [stem for stem in chosen.run._three_phase_signals() if f"{stem}_a" in chosen.signals]
+    run = chosen.run
+    stems = [stem for stem in run.three_phase_signals if f"{stem}_a" in chosen.signals]
     if not stems:
         raise InputError("--sequences needs signals with all three phases, and these have none. Use --spectra.")
-    _write_spectra_table(path, chosen, [part for stem in stems for part in chosen.run.sequences(stem).values()])
+    _write_spectra_table(path, chosen, lambda windows: run.sequences(stems, windows))
 
 
-def _write_spectra_table(path: Path, chosen: Selection, spectra: Sequence[Spectra]) -> None:
-    """The windows that lie wholly within the selection."""
-    first, slack_s = spectra[0], 1 / chosen.run.sample_rate_hz
-    last_s = chosen.run.start_s + chosen.run.samples * slack_s
-    inside = (first.t_start_s > chosen.start_s - slack_s) & (np.minimum(first.t_end_s, last_s) < chosen.end_s + slack_s)
+def _write_spectra_table(path: Path, chosen: Selection, read: Callable[[range], Sequence[Spectra]]) -> None:
+    """The windows that lie wholly within the selection, a block at a time."""
+    windows = chosen.run.windows(chosen.start_s, chosen.end_s)
     with path.open("wb") as file:
         write_header(file, _SPECTRA_COLUMNS)
-        for window in np.flatnonzero(inside):
-            times, hz = f"{first.t_start_s[window]:.9f},{first.t_end_s[window]:.9f}", first.fundamental_hz[window]
-            for part in spectra:
-                line = f"{times},{csv_text(part.signal).replace('%', '%%')},%d,%.7g,%.4g,%.4f,{hz:.6f}\n"
-                values = np.column_stack([part.order, part.rms[window], part.rms_sigma[window], part.phase_deg[window]])
-                file.write((line * len(values) % tuple(values.ravel().tolist())).encode())
-            chosen.progress((window + 1) / len(first))
+        for block in chosen.run.window_blocks(windows):
+            spectra = read(block)
+            file.writelines(_window_lines(each, k) for k in range(len(block)) for each in spectra)
+            chosen.progress((block.stop - windows.start) / len(windows))
+
+
+def _window_lines(spectra: Spectra, k: int) -> bytes:
+    """One format for all the orders is several times quicker than one for each."""
+    name = csv_text(spectra.signal).replace("%", "%%")
+    times = f"{spectra.t_start_s[k]:.9f},{spectra.t_end_s[k]:.9f}"
+    line = f"{times},{name},%d,%.7g,%.4g,%.4f,{spectra.fundamental_hz[k]:.6f}\n"
+    values = np.column_stack([spectra.order, spectra.rms[k], spectra.rms_sigma[k], spectra.phase_deg[k]])
+    return (line * len(values) % tuple(values.ravel().tolist())).encode()
 
 
 def _write_events(path: Path, chosen: Selection) -> None:
-    """The events that touch the selection; at the run's own ends, all of them."""
-    run = chosen.run
-    start_s = -np.inf if chosen.start_s <= run.start_s else chosen.start_s
-    end_s = np.inf if chosen.end_s >= run.start_s + run.samples / run.sample_rate_hz else chosen.end_s
-    events = [event for event in run.events if event.get("end_s", event["t_s"]) >= start_s and event["t_s"] < end_s]
-    path.write_text(json_text(events) + "\n", encoding="utf-8")
+    path.write_text(json_text(chosen.run.events_between(chosen.start_s, chosen.end_s)) + "\n", encoding="utf-8")
 
 
 def _write_summary(path: Path, chosen: Selection) -> None:
@@ -106,7 +110,7 @@ def _write_summary(path: Path, chosen: Selection) -> None:
     write_summary(path, chosen.run, chosen.signals, span_s, chosen.interval, chosen.demand, chosen.progress)
 
 
-WRITERS: dict[str, Callable[[Path, Selection], None]] = {
+_WRITERS: dict[str, Callable[[Path, Selection], None]] = {
     "waveforms": _write_waveforms,
     "spectra": _write_spectra,
     "sequences": _write_sequences,
@@ -120,6 +124,13 @@ WRITERS: dict[str, Callable[[Path, Selection], None]] = {
 def export(
     run: Run | PathLike,
     *,
+    waveforms: PathLike | None = None,
+    spectra: PathLike | None = None,
+    sequences: PathLike | None = None,
+    summary: PathLike | None = None,
+    events: PathLike | None = None,
+    mat: PathLike | None = None,
+    comtrade: PathLike | None = None,
     signals: Sequence[str] | None = None,
     start_s: float | None = None,
     end_s: float | None = None,
@@ -128,37 +139,30 @@ def export(
     short_circuit_ratio: float | None = None,
     force: bool = False,
     progress: Progress = no_progress,
-    **files: PathLike | None,
 ) -> None:
-    """Write all or none of `waveforms=`, `spectra=`, `sequences=`, `summary=`, `events=`, `mat=` and `comtrade=`.
+    """Write each of the files, from `waveforms` to `comtrade`, that is given a path: all of them, or else none.
 
     `interval`, `demand_a` and `short_circuit_ratio` are for the summary, as in `Run.quality`.
     """
-    paths = {kind: Path(path) for kind, path in files.items() if path is not None}
-    if not paths or not paths.keys() <= WRITERS.keys():
-        raise InputError(f"name a file to write, with one or more of {', '.join(f'--{kind}' for kind in WRITERS)}.")
+    given = zip(_WRITERS, (waveforms, spectra, sequences, summary, events, mat, comtrade), strict=True)
+    paths = {kind: Path(path) for kind, path in given if path is not None}
+    if not paths:
+        raise InputError(f"name a file to write, with one or more of {', '.join(f'--{kind}' for kind in _WRITERS)}.")
     if "comtrade" in paths and (data := data_path(paths["comtrade"])):
         paths["comtrade_data"] = data
     if len({path.resolve() for path in paths.values()}) < len(paths):
         raise InputError("two outputs have the same path. Give each its own name.")
-    run = run if isinstance(run, Run) else open_run(run)
-    signals = [signals] if isinstance(signals, str) else signals
-    for name in signals or ():
-        run._column(name, run.signals)
-    last_s = run.start_s + run.samples / run.sample_rate_hz
-    if (start_s is not None or end_s is not None) and not run._span(start_s, end_s):
-        raise InputError(
-            f"{run._store.origin}: no sample lies between --start-s and --end-s. "
-            f"Choose times in order, from {run.start_s:.9g} to {last_s:.9g} s."
-        )
-    start_s = run.start_s if start_s is None else max(start_s, run.start_s)
-    end_s, demand = last_s if end_s is None else min(end_s, last_s), Demand.given(demand_a, short_circuit_ratio)
-    chosen = Selection(run, signals or run.signals, start_s, end_s, progress, interval, demand)
+    stored = stored_run(run)
+    stored.check_times(start_s, end_s)
+    start_s = stored.start_s if start_s is None else max(start_s, stored.start_s)
+    end_s = stored.end_s if end_s is None else min(end_s, stored.end_s)
+    demand = Demand.given(demand_a, short_circuit_ratio)
+    chosen = Selection(stored, stored.chosen(signals), start_s, end_s, progress, interval, demand)
     with ExitStack() as stack:
-        inputs = [run._store.origin]
         scratch = {
-            kind: stack.enter_context(new_file(path, force=force, inputs=inputs)) for kind, path in paths.items()
+            kind: stack.enter_context(new_file(path, force=force, inputs=[stored.origin]))
+            for kind, path in paths.items()
         }
         chosen = replace(chosen, comtrade_data=scratch.pop("comtrade_data", None))
         for kind, path in scratch.items():
-            WRITERS[kind](path, chosen)
+            _WRITERS[kind](path, chosen)

@@ -22,7 +22,7 @@ from harmoscope.rt_core.tape import Tape
 from harmoscope.rt_core.windows import Window, sample_at
 
 if TYPE_CHECKING:
-    from harmoscope.runs import Run
+    from harmoscope.stored_run import StoredRun
 
 _SPECTRA_AT_ONCE = 1 << 12  # windows x signals
 _STORED = ("t_end_s", "fundamental_hz", "rms", "rms_sigma", "phase_deg")
@@ -133,23 +133,19 @@ def flat_table(rows: Readings, wiring: Wiring, signals: int, demand: Demand | No
     return {name: np.broadcast_to(part, values.rms.shape)[:, :signals].ravel() for name, part in table.items()}
 
 
-def run_meter(run: "Run", signals: Sequence[str]) -> Meter:
+def run_meter(run: "StoredRun", signals: Sequence[str]) -> Meter:
     """Of these signals, and after them of those that their powers and unbalance need."""
-    for name in signals:
-        run._column(name, run.signals)
-    stored = run._store.summary
+    stored = run.summary
     if run.bench is None and "wiring" not in stored:
-        raise InputError(
-            f"{run._store.origin}: this run has no bench and was not finished. Analyse the recording again."
-        )
+        raise run.error("this run has no bench and was not finished. Analyse the recording again.")
     wiring = Wiring.of_bench(run.bench).only(run.signals) if run.bench else Wiring.from_record(stored["wiring"])
     return Meter(wiring.around(signals), run.sample_rate_hz, run.start_s, has_wave=stored.get("has_wave", True))
 
 
 def run_quality(
-    run: "Run", signals: Sequence[str] | None, interval: str, demand: Demand | None, progress: Progress
+    run: "StoredRun", signals: Sequence[str] | None, interval: str, demand: Demand | None, progress: Progress
 ) -> Quality:
-    signals = list(dict.fromkeys([signals] if isinstance(signals, str) else signals or run.signals))
+    signals = list(dict.fromkeys(run.chosen(signals)))
     rows: list[Readings] = []
     analyzer = Analyzer(run_meter(run, signals), demand, interval, rows.append)
     whole = measure_run(run, analyzer, -math.inf, math.inf, progress)
@@ -162,7 +158,7 @@ def facts_of(rate_hz: float, samples: int, demand: Demand | None) -> dict[str, A
     return {"sample_rate_hz": rate_hz, "samples": samples, **asked}
 
 
-def measure_run(run: "Run", analyzer: Analyzer, start_s: float, end_s: float, progress: Progress) -> Readings:
+def measure_run(run: "StoredRun", analyzer: Analyzer, start_s: float, end_s: float, progress: Progress) -> Readings:
     """Pass the run's own windows that lie wholly between two times through an analyzer."""
     names, rate_hz = analyzer.meter.wiring.names, run.sample_rate_hz
     tape, first = Tape(len(names)), None
@@ -187,10 +183,10 @@ def measure_run(run: "Run", analyzer: Analyzer, start_s: float, end_s: float, pr
 
 
 def _stored_windows(
-    run: "Run", names: Sequence[str]
+    run: "StoredRun", names: Sequence[str]
 ) -> Iterator[tuple[float, float, float, tuple[Complexes, Floats] | None]]:
     """Each window's positions and frequency. With a bench, also its spectra, which no filter has damped."""
-    store, step = run._with_spectra, max(_SPECTRA_AT_ONCE // len(run.signals), 1)
+    store, step = run.spectra_store, max(_SPECTRA_AT_ONCE // len(run.signals), 1)
     columns, end = [run.signals.index(name) for name in names], 0.0
     for at in range(0, store.rows["spectra/rms"], step):
         ends_s, frequencies_hz, *orders = (store.read(f"spectra/{name}", at, at + step) for name in _STORED)
@@ -201,11 +197,11 @@ def _stored_windows(
             yield start, end, float(frequency_hz), (phasors[k], sigma[k]) if run.bench else None
 
 
-def _trusted(run: "Run", names: Sequence[str], first: int) -> Iterator[Floats]:
+def _trusted(run: "StoredRun", names: Sequence[str], first: int) -> Iterator[Floats]:
     """The waveforms, less what the estimator only guessed because whole samples were lost."""
-    gaps = [(e["t_s"], e["end_s"]) for e in run.events if e["kind"] == "gap" and not e["subject"]]
+    gaps = [(e["t_s"], e["end_s"]) for e in run.gaps]
     starts_s, ends_s = np.array([(-math.inf, -math.inf), *gaps]).T - 0.5 / run.sample_rate_hz
-    for time_s, values in run.blocks(names, run.start_s + first / run.sample_rate_hz):
+    for time_s, values in run.blocks(names, range(first, run.samples)):
         if gaps:
             values[time_s < ends_s[np.searchsorted(starts_s, time_s) - 1]] = np.nan
         yield values

@@ -13,14 +13,14 @@ from harmoscope.progress import Progress
 from harmoscope.rt_core.quality.analyzer import Analyzer
 from harmoscope.rt_core.quality.readings import Readings
 from harmoscope.rt_core.quality.statistics import Demand
-from harmoscope.runs import Run
+from harmoscope.stored_run import StoredRun
 
 _FORMATS = {"U": "%s", "b": "%d", "f": "%.7g"}
 
 
 def write_summary(
     path: Path,
-    run: Run,
+    run: StoredRun,
     signals: Sequence[str],
     span_s: tuple[float, float],
     interval: str,

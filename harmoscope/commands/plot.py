@@ -3,7 +3,7 @@
 import argparse
 
 from harmoscope.commands import Outcome, add_force, name_list, positive_float, positive_int
-from harmoscope.plots.plotting import KINDS, plot
+from harmoscope.plots.plotting import KINDS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,5 +33,5 @@ def execute(args: argparse.Namespace) -> Outcome:
 
     names = ("start_s", "end_s", "limits", "max_order", "log", "width_mm", "out", "force")
     signals = [name for names in args.signals or () for name in names]
-    plot(open_run(args.run), args.kind, signals, **{name: getattr(args, name) for name in names})
+    open_run(args.run).plot(args.kind, signals, **{name: getattr(args, name) for name in names})
     return Outcome({"out": args.out, "kind": args.kind}, f"Wrote {args.out}")

@@ -7,7 +7,7 @@ from harmoscope.console.answers import Answers
 from harmoscope.console.server import Server
 from harmoscope.console.sources import Live, Source, Stored
 from harmoscope.models.errors import InputError
-from harmoscope.runs import Run
+from harmoscope.runs import Run, stored_run
 
 if TYPE_CHECKING:
     from harmoscope.live.streaming import Stream
@@ -27,7 +27,7 @@ class Console:
         """Serve a stored run, or a live one that has started, from threads of this process."""
         if self._source or not (isinstance(run, Run) or getattr(run, "started", False)):
             raise InputError("a console shows one run. Give it a Run, or a stream inside its 'with' block.")
-        source: Source = Stored(run) if isinstance(run, Run) else Live(run)
+        source: Source = Stored(stored_run(run)) if isinstance(run, Run) else Live(run)
         self._server.answers, self._server.live = Answers(source), source.live
         threading.Thread(target=self._server.serve_forever, args=(_POLL_S,), name="server", daemon=True).start()
         self._source = source

@@ -19,7 +19,7 @@ from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.pipeline import Estimates
 from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.spectra import Spectrum
-from harmoscope.runs import Run
+from harmoscope.stored_run import StoredRun
 
 if TYPE_CHECKING:
     from harmoscope.live.streaming import Stream
@@ -64,17 +64,17 @@ class Source(Protocol):
 class Stored:
     live = False
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: StoredRun) -> None:
         self._run, self._reading = run, Reading(run)
-        self.header, self.traces, self.rebuilt = run._store.header, self._reading.traces, self._reading.rebuilt
+        self.header, self.traces, self.rebuilt = run.header, self._reading.traces, self._reading.rebuilt
         self.events = run.events
-        self.end_s = max([self._reading.end_s, *self._reading.window_s[-1:, 1]])
+        self.end_s = max([self._run.end_s, *self._reading.window_s[-1:, 1]])
         self.spectrum = lru_cache(4)(self._reading.spectrum)
         self._overview = lru_cache(32)(self._read_overview)
 
     def samples(self, traces: Sequence[Trace], t_s: float, length_s: float) -> Samples:
         windows_s = self._reading.window_s
-        last_s = windows_s[-1, 1] if self.rebuilt and len(windows_s) else self._reading.end_s
+        last_s = windows_s[-1, 1] if self.rebuilt and len(windows_s) else self._run.end_s
         start_s = max(min(t_s, last_s - length_s), self._run.start_s)
         return self._reading.samples(traces, start_s, start_s + length_s)
 
@@ -90,7 +90,7 @@ class Stored:
         return overview.t_s, named.get(quantity, overview.order_rms)
 
     def state(self) -> dict[str, Any]:
-        health = self._run._store.summary | {"samples": self._run.samples, "lost_samples": self._run.lost_samples}
+        health = self._run.summary | {"samples": self._run.samples, "lost_samples": self._run.lost_samples}
         return {"health": health, "validation": self._run.validation, "firing_deg": {}, "over": False}
 
     def set_firing_deg(self, load: str, firing_deg: float) -> None:

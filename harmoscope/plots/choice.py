@@ -31,30 +31,25 @@ class Choice:
     limits: str | None = None
     max_order: int = MAX_ORDER
     log: bool = False
-    width_mm: float = 180.0
+    width_mm: float
 
     def __post_init__(self) -> None:
-        run = self.reading.run
         check_count("--max-order", self.max_order, 2, MAX_ORDER)
         if self.limits is not None and self.limits not in STANDARDS:
             raise InputError(f"--limits: there is no '{self.limits}'. {suggestion(str(self.limits), STANDARDS)}")
         if not _WIDTHS_MM[0] <= self.width_mm <= _WIDTHS_MM[1]:
             raise InputError(f"--width-mm is {self.width_mm:g}. Use {_WIDTHS_MM[0]} to {_WIDTHS_MM[1]}.")
-        if (self.start_s is not None or self.end_s is not None) and not run._span(self.start_s, self.end_s):
-            raise self.error(
-                "no sample lies between --start-s and --end-s. "
-                f"Choose times in order, from {run.start_s:.9g} to {self.reading.end_s:.9g} s."
-            )
+        self.reading.run.check_times(self.start_s, self.end_s)
 
     def error(self, text: str) -> InputError:
-        return InputError(f"{self.reading.run._store.origin}: {text}")
+        return self.reading.run.error(text)
 
     @cached_property
     def named(self) -> list[Trace]:
         traces, chosen = self.reading.traces, []
         for name in [self.signals] if isinstance(self.signals, str) else self.signals or ():
             found = [t for t in traces if t.name == name] or [t for t in traces if t.group == name]
-            chosen += found or [traces[self.reading.run._column(name, self.reading.run.signals)]]
+            chosen += found or [traces[self.reading.run.column(name)]]
         return list(dict.fromkeys(chosen))
 
     @cached_property

@@ -1,8 +1,7 @@
 """`plot`: one figure of a run, returned and, if asked, saved."""
 
 import importlib
-from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ from harmoscope.models.errors import InputError, suggestion
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from harmoscope.runs import Run
+    from harmoscope.plots.choice import Choice
 
 KINDS = {
     "overview": ("signal_figures", "overview"),
@@ -36,42 +35,12 @@ def figure_options(out: PathLike) -> dict[str, Any]:
     return {"format": form, "metadata": _METADATA[form]}
 
 
-def plot(
-    run: "Run",
-    kind: str = "overview",
-    signals: Sequence[str] | None = None,
-    *,
-    start_s: float | None = None,
-    end_s: float | None = None,
-    limits: str | None = None,
-    max_order: int = 50,
-    log: bool = False,
-    width_mm: float = 180.0,
-    out: PathLike | None = None,
-    force: bool = False,
-) -> "Figure":
-    """A Matplotlib figure of one of the `KINDS`, saved as PDF, SVG or PNG if `out` is given.
-
-    `limits` is 'ieee519' or 'en50160'. With no `signals`, those that say most about the run are drawn.
-    """
-    from harmoscope.plots.choice import Choice
-    from harmoscope.plots.reading import Reading
-
+def plot(kind: str, choice: "Choice", out: PathLike | None, *, force: bool) -> "Figure":
+    """A Matplotlib figure of one of the `KINDS`, saved as PDF, SVG or PNG if `out` is given."""
     if kind not in KINDS:
         raise InputError(f"there is no figure '{kind}'. {suggestion(str(kind), KINDS)}")
     saving = {} if out is None else figure_options(out)
-    choice = Choice(
-        reading=Reading(run, exact=True),
-        signals=signals,
-        start_s=start_s,
-        end_s=end_s,
-        limits=limits,
-        max_order=max_order,
-        log=log,
-        width_mm=width_mm,
-    )
-    with ExitStack() as stack:
-        scratch = stack.enter_context(new_file(out, force=force, inputs=[run._store.origin])) if out else None
+    with new_file(out, force=force, inputs=[choice.reading.run.origin]) if out else nullcontext() as scratch:
         module, function = KINDS[kind]
         figure = getattr(importlib.import_module(f"{__package__}.{module}"), function)(choice)
         if scratch:

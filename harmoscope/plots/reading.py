@@ -4,19 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from harmoscope.io_drivers.run_file.layout import Store
 from harmoscope.models.arrays import Floats
 from harmoscope.models.channels import MAX_ORDER
 from harmoscope.plots.traces import Trace, traces_of
 from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.spectra import Spectrum
-
-if TYPE_CHECKING:
-    from harmoscope.runs import Run
+from harmoscope.stored_run import StoredRun
 
 TREND_POINTS = 600
 _BLOCK_VALUES = 1 << 20
@@ -63,23 +60,18 @@ class Overview:
 class Reading:
     """With `exact`, waveforms that were not kept are estimated again from the start of the run, which takes a while."""
 
-    def __init__(self, run: "Run", *, exact: bool = False) -> None:
-        self.run, self.traces = run, traces_of(run._store.header, run._store.summary.get("wiring"))
-        self.end_s = run.start_s + run.samples / run.sample_rate_hz
-        self._kept = run._store.rows
-        self.rebuilt = "waveforms" not in self._kept and not ("raw" in self._kept and (exact or run.bench is None))
+    def __init__(self, run: StoredRun, *, exact: bool = False) -> None:
+        self.run, self.traces = run, traces_of(run.header, run.summary.get("wiring"))
+        self.rebuilt = not run.kept("waveforms") and not (run.kept("raw") and (exact or run.bench is None))
         """Whether `samples` sums each window's orders, for want of the waveforms."""
-
-    @cached_property
-    def _spectra(self) -> Store | None:
-        computable = "raw" in self._kept and self.run.bench is not None
-        return self.run._with_spectra if computable or "spectra/rms" in self._kept else None
 
     @cached_property
     def window_s(self) -> Floats:
         """Windows x (start, end)."""
-        store = self._spectra
-        return np.column_stack([store.read(f"spectra/t_{k}_s") if store else np.empty(0) for k in ("start", "end")])
+        run = self.run
+        if not (run.kept("spectra") or (run.kept("raw") and run.bench)):
+            return np.empty((0, 2))
+        return np.column_stack([run.read_spectra(name, run.windows()) for name in ("t_start_s", "t_end_s")])
 
     def windows(self, start_s: float | None = None, end_s: float | None = None) -> range:
         """The windows whose middles lie between the times, or else the one nearest to them."""
@@ -98,23 +90,20 @@ class Reading:
         """The window that holds this time, or the last before it."""
         if not len(self.window_s):
             return None
-        rows = range(at := self.window_at(t_s), at + 1)
-        estimated, measured = (
-            self._read(f"{prefix}rms", rows)[0] * np.exp(1j * np.radians(self._read(f"{prefix}phase_deg", rows)[0]))
-            for prefix in ("", "measured_")
-        )
-        (start_s, end_s), hz = self.window_s[at], self._read("fundamental_hz", rows)[0]
-        return Spectrum(start_s, end_s, hz, estimated, self._read("rms_sigma", rows)[0], measured)
+        at = self.window_at(t_s)
 
-    def _read(self, name: str, rows: range, columns: Sequence[int] | None = None) -> Floats:
-        assert self._spectra
-        values = self._spectra.read(f"spectra/{name}", rows.start, rows.stop)
-        return (values if columns is None else values[:, columns]).astype(float)
+        def row(table: str) -> Floats:
+            return self.run.read_spectra(table, range(at, at + 1))[0]
+
+        estimated, measured = (
+            row(f"{prefix}rms") * np.exp(1j * np.radians(row(f"{prefix}phase_deg"))) for prefix in ("", "measured_")
+        )
+        start_s, end_s = self.window_s[at]
+        return Spectrum(start_s, end_s, float(row("fundamental_hz")), estimated, row("rms_sigma"), measured)
 
     @cached_property
     def _gaps_s(self) -> Floats:
-        lost = (e for e in self.run.events if e["kind"] == "gap" and not e["subject"] and "end_s" in e)
-        return np.array([(event["t_s"], event["end_s"]) for event in lost]).reshape(-1, 2)
+        return np.array([(gap["t_s"], gap["end_s"]) for gap in self.run.gaps if "end_s" in gap]).reshape(-1, 2)
 
     def gaps_s(self, start_s: float, end_s: float) -> Floats:
         """Stretches x (start, end) between these times in which every sample was lost, so the estimate is a guess."""
@@ -124,33 +113,35 @@ class Reading:
     def samples(self, traces: Sequence[Trace], start_s: float, end_s: float, most: float = math.inf) -> Samples:
         """The signals and their meters, with NaN for what is not there, thinned to about `most` rows."""
         run, count = self.run, len(traces)
-        span = run._span(start_s, end_s)
+        span = run.span(start_s, end_s)
         pieces = [(np.empty(0), np.empty((0, 2 * count)))]
-        for time_s, waves in self._waves(traces, span):
-            values = np.hstack([waves, np.full_like(waves, np.nan)])
-            for k, trace in enumerate(traces if "raw" in self._kept else ()):
-                if trace.meter is not None or (run.bench is None and "waveforms" not in self._kept):
-                    seen = run.measured(trace.name, time_s[0], time_s[-1] + 0.5 / run.sample_rate_hz)[: len(values)]
-                    values[: len(seen), k + count * (run.bench is not None)] = seen
-            pieces.append(thinned(time_s, values, most * len(values) / len(span)))
+        for rows, waves in self._waves(traces, span):
+            measured = np.full_like(waves, np.nan)
+            for k, trace in enumerate(traces):
+                if trace.meter is not None and run.kept("raw"):
+                    seen = run.measured(trace.name, rows)  # after a kill, the raw samples may end first
+                    measured[: len(seen), k] = seen
+            pieces.append(thinned(run.time_s(rows), np.hstack([waves, measured]), most * len(rows) / len(span)))
         time_s, values = map(np.concatenate, zip(*pieces, strict=True))
         return Samples(time_s, values[:, :count], values[:, count:])
 
-    def _waves(self, traces: Sequence[Trace], span: range) -> Iterator[tuple[Floats, Floats]]:
-        run = self.run
-        if "waveforms" in self._kept or (run.bench and not self.rebuilt):
-            ends_s = (run.start_s + sample / run.sample_rate_hz for sample in (span.start, span.stop))
-            yield from run.blocks([trace.name for trace in traces], *ends_s)
+    def _waves(self, traces: Sequence[Trace], span: range) -> Iterator[tuple[range, Floats]]:
+        """Pieces of the span, each with its samples x signals."""
+        run, names = self.run, [trace.name for trace in traces]
+        if run.kept("waveforms") or (run.bench and not self.rebuilt):
+            for _, waves in run.blocks(names, span):
+                yield span[: len(waves)], waves
+                span = span[len(waves) :]
             return
         step = _BLOCK_VALUES // len(traces)
-        for at in range(0, len(span), step):
-            time_s = run._times(span[at : at + step])
-            waves = np.full((len(time_s), len(traces)), np.nan)
+        for rows in (span[at : at + step] for at in range(0, len(span), step)):
             if self.rebuilt:
-                self._sum_orders(waves, time_s, [trace.column for trace in traces])
-            yield time_s, waves
+                yield rows, self._sum_orders(run.time_s(rows), [trace.column for trace in traces])
+            else:  # with no bench, the raw samples are the waveforms
+                yield rows, np.column_stack([run.measured(name, rows) for name in names])
 
-    def _sum_orders(self, waves: Floats, time_s: Floats, columns: Sequence[int]) -> None:
+    def _sum_orders(self, time_s: Floats, columns: Sequence[int]) -> Floats:
+        waves = np.full((len(time_s), len(columns)), np.nan)
         for start_s, end_s in self.window_s[self.window_at(time_s[0]) : self.window_at(time_s[-1]) + 1]:
             spectrum, inside = self.spectrum(start_s), (time_s >= start_s) & (time_s < end_s)
             assert spectrum
@@ -158,6 +149,7 @@ class Reading:
             turns = np.exp(2j * np.pi * spectrum.fundamental_hz * (time_s[inside] - start_s))
             summed = np.polynomial.polynomial.polyval(turns, np.nan_to_num(phasors).T).real.T
             waves[inside] = np.where(np.isnan(phasors[:, 1]), np.nan, summed)
+        return waves
 
     def overview(self, traces: Sequence[Trace], windows: range | None = None, order: int = 1) -> Overview:
         """One pass over the windows. `order` picks the harmonic whose trend is kept."""
@@ -166,17 +158,16 @@ class Reading:
         each = math.ceil(len(windows) / TREND_POINTS) or 1
         times, hz, thds, orders = (_Bins(len(windows), each, width) for width in (1, 1, len(traces), len(traces)))
         squares, counts = np.zeros((2, 4, len(traces), MAX_ORDER + 1))
-        step = max(_BLOCK_VALUES // (len(self.traces) * (MAX_ORDER + 1)), 1)
-        for at in range(0, len(windows), step):
-            rows = windows[at : at + step]
-            rms, sigma = self._read("rms", rows, columns), self._read("rms_sigma", rows, columns)
+        read = self.run.read_spectra
+        for rows in self.run.window_blocks(windows):
+            at, rms, sigma = rows.start - windows.start, read("rms", rows, columns), read("rms_sigma", rows, columns)
             times.add(at, self.window_s[rows.start : rows.stop].mean(axis=1, keepdims=True))
-            hz.add(at, self._read("fundamental_hz", rows)[:, None])
+            hz.add(at, read("fundamental_hz", rows)[:, None])
             thds.add(at, thd(rms, sigma)[0])
             orders.add(at, rms[:, :, order])
             parts: list[tuple[Floats, slice | list[int]]] = [(rms, slice(None)), (sigma, slice(None))]
             if metered:
-                seen = self._read("measured_rms", rows, [traces[k].meter or 0 for k in metered])
+                seen = read("measured_rms", rows, [traces[k].meter or 0 for k in metered])
                 parts += [(seen, metered), (rms[:, metered] - seen, metered)]
             for k, (values, where) in enumerate(parts):
                 squares[k, where] += np.nansum(values**2, axis=0)

@@ -1,7 +1,7 @@
 """Runs and spectra as a notebook shows them, and as pandas holds them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,8 @@ from harmoscope.report.page import Html, figure_of, joined, table, tag, with_bar
 from harmoscope.report.signal_table import signal_table
 from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS
-
-if TYPE_CHECKING:
-    from harmoscope.runs import Run, Spectra
+from harmoscope.signal_spectra import Spectra
+from harmoscope.stored_run import StoredRun
 
 _SHOWN_SIGNALS, _SHOWN_ORDERS = 15, 8
 _TABLES = ("waveforms", "measured", "spectra", "events")
@@ -27,12 +26,12 @@ _STYLE = Html(
 )
 
 
-def run_html(run: "Run") -> str:
+def run_html(run: StoredRun) -> str:
     """A summary that reads one window only, so that it shows at once."""
-    length = f"{len(run.signals)} signals, {run.samples / run.sample_rate_hz:.4g} s at {run.sample_rate_hz:.7g} Hz"
+    length = f"{len(run.signals)} signals, {run.length_s:.4g} s at {run.sample_rate_hz:.7g} Hz"
     parts = [tag("p", tag("b", run.bench.name if run.bench else "A recording"), f": {length}")]
     reading = Reading(run)
-    if "spectra/rms" in run._store.rows and (spectrum := reading.spectrum(reading.end_s)):
+    if run.kept("spectra") and (spectrum := reading.spectrum(run.end_s)):
         rms, sigma = spectrum.rms, spectrum.rms_sigma
         shown = telling(reading.traces, thd(rms, sigma)[0], _SHOWN_SIGNALS)
         rows = [trace.column for trace in shown]
@@ -44,7 +43,7 @@ def run_html(run: "Run") -> str:
     return tag("div", _STYLE, *parts, style="harmoscope")
 
 
-def spectra_html(spectra: "Spectra") -> str:
+def spectra_html(spectra: Spectra) -> str:
     parts: list[object] = [tag("b", spectra.signal), f": {len(spectra)} windows"]
     if not len(spectra):
         return tag("div", tag("p", *parts), style="harmoscope")
@@ -66,7 +65,7 @@ def spectra_html(spectra: "Spectra") -> str:
     return tag("div", _STYLE, tag("p", *parts), listed, style="harmoscope")
 
 
-def spectra_frame(spectra: "Spectra") -> Any:
+def spectra_frame(spectra: Spectra) -> Any:
     """A row for each window and order, with the columns of `export --spectra`."""
     orders = len(spectra.order)
     columns = {name: np.repeat(getattr(spectra, name), orders) for name in ("t_start_s", "t_end_s")}
@@ -78,25 +77,24 @@ def spectra_frame(spectra: "Spectra") -> Any:
     )
 
 
-def run_frame(run: "Run", part: str, signals: Sequence[str] | None, start_s: float | None, end_s: float | None) -> Any:
+def run_frame(
+    run: StoredRun, part: str, signals: Sequence[str] | None, start_s: float | None, end_s: float | None
+) -> Any:
     if part not in _TABLES:
         raise InputError(f"a run has no table '{part}'. {suggestion(str(part), _TABLES)}")
-    pandas, span = import_extra("pandas", "pandas"), run._span(start_s, end_s)
-    names = (
-        [signals] if isinstance(signals, str) else list(signals or (run.meters if part == "measured" else run.signals))
-    )
-    first_s, last_s = -np.inf if start_s is None else start_s, np.inf if end_s is None else end_s
+    pandas, span = import_extra("pandas", "pandas"), run.span(start_s, end_s)
+    every = run.meters if part == "measured" else run.signals
+    names = [signals] if isinstance(signals, str) else list(signals or every)
     if part == "events":
-        frame = pandas.DataFrame(run.events, columns=["t_s", "kind", "subject", "end_s", "value"])
-        frame = frame.astype(dict.fromkeys(("t_s", "end_s", "value"), float))
-        kept = (frame.end_s.fillna(frame.t_s) >= first_s) & (frame.t_s < last_s)
-        return frame[kept & (frame.subject.isin(names) | (not signals))].reset_index(drop=True)
+        events = [event for event in run.events_between(start_s, end_s) if not signals or event["subject"] in names]
+        frame = pandas.DataFrame(events, columns=["t_s", "kind", "subject", "end_s", "value"])
+        return frame.astype(dict.fromkeys(("t_s", "end_s", "value"), float))
     if part == "spectra":
-        frame, slack_s = pandas.concat([spectra_frame(run.spectra(name)) for name in names]), 1 / run.sample_rate_hz
-        inside = frame[(frame.t_start_s > first_s - slack_s) & (frame.t_end_s < last_s + slack_s)]
-        return inside.sort_values("t_start_s", kind="stable", ignore_index=True)
+        windows = run.windows(start_s, end_s)
+        frame = pandas.concat([spectra_frame(run.spectra([name], windows)[0]) for name in names])
+        return frame.sort_values("t_start_s", kind="stable", ignore_index=True)
     if part == "measured":
-        values = np.column_stack([run.measured(name, start_s, end_s) for name in names])
+        values = np.column_stack([run.measured(name, span) for name in names])
     else:
-        values = np.vstack([np.empty((0, len(names))), *(block for _, block in run.blocks(names, start_s, end_s))])
-    return pandas.DataFrame(values, pandas.Index(run._times(span[: len(values)]), name="time_s"), names, copy=False)
+        values = np.vstack([np.empty((0, len(names))), *(block for _, block in run.blocks(names, span))])
+    return pandas.DataFrame(values, pandas.Index(run.time_s(span[: len(values)]), name="time_s"), names, copy=False)

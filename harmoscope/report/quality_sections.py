@@ -6,6 +6,7 @@ from typing import Any
 
 from harmoscope.plots.reading import Overview, Reading
 from harmoscope.plots.traces import Trace
+from harmoscope.power_quality import run_quality
 from harmoscope.progress import Progress
 from harmoscope.report.page import Html, Section, badge, figure_of, folded, joined, note, table, tag, with_bar
 from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS, STANDARDS, VERDICTS, worst
@@ -23,12 +24,12 @@ class Verdicts:
 
     def __init__(self, reading: Reading, found: Overview, drawn: Sequence[Trace], progress: Progress) -> None:
         run, self._summary = reading.run, None
-        self._seconds = run.samples / run.sample_rate_hz
+        self._seconds = run.length_s
         self._origins = {trace.name: trace.origin for trace in reading.traces}
         if len(reading.window_s) and not Reading(run, exact=True).rebuilt:
             groups = {trace.group for trace in reading.traces if trace in drawn or trace.origin != "estimated"}
             names = [trace.name for trace in reading.traces if trace.is_node_voltage or trace.group in groups]
-            self._summary = run.quality(names, progress=progress).summary()
+            self._summary = run_quality(run, names, "10min", None, progress).summary()
             limits = {channel["name"]: channel["limits"] for channel in self._summary["channels"]}
         else:
             limits = {trace.name: dict(_judged(trace, found)) for trace in reading.traces if len(trace.phase) < 2}

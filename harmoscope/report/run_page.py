@@ -24,14 +24,15 @@ from harmoscope.report.page import Html, Section, badge, facts, figure_of, folde
 from harmoscope.report.quality_sections import Verdicts
 from harmoscope.report.signal_table import signal_table
 from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS
-from harmoscope.runs import Run
+from harmoscope.runs import Run, stored_run
+from harmoscope.stored_run import StoredRun
 
 _DRAWN, _WIDTH_MM = 6, 215
 _MOST_EVENTS, _MOST_BENCH_LETTERS = 300, 500_000
 
 
 def write_report(
-    run: Run,
+    run: Run | PathLike,
     out: PathLike,
     *,
     signals: Sequence[str] | None = None,
@@ -39,12 +40,13 @@ def write_report(
     progress: Progress = no_progress,
 ) -> None:
     """Write a run's report as one HTML file. `signals` are those to draw; the tables have all."""
-    with new_file(out, force=force, inputs=[run._store.origin]) as scratch:
-        scratch.write_text(_Report(run, signals, progress).html(), encoding="utf-8", errors="replace")
+    stored = stored_run(run)
+    with new_file(out, force=force, inputs=[stored.origin]) as scratch:
+        scratch.write_text(_Report(stored, signals, progress).html(), encoding="utf-8", errors="replace")
 
 
 class _Report:
-    def __init__(self, run: Run, signals: Sequence[str] | None, progress: Progress) -> None:
+    def __init__(self, run: StoredRun, signals: Sequence[str] | None, progress: Progress) -> None:
         self._run, self._reading, self._progress = run, Reading(run), progress
         self._traces, self._has_spectra = self._reading.traces, len(self._reading.window_s) > 0
         choice = Choice(reading=self._reading, signals=signals, limits="ieee519", width_mm=_WIDTH_MM)
@@ -63,18 +65,16 @@ class _Report:
         for done, part in enumerate(parts, 1):
             sections.append(part())
             self._progress(0.6 + 0.4 * done / len(parts))
-        source = run._store.header.acquisition.source
+        source = run.header.acquisition.source
         if run.bench:
             subtitle = f"{len(run.signals)} signals estimated from {len(run.bench.fed_meters)} meters"
-            subtitle += (
-                f", on {'the simulated plant' if is_simulated(run._store.header) else source}." if source else "."
-            )
+            subtitle += f", on {'the simulated plant' if is_simulated(run.header) else source}." if source else "."
         else:
             subtitle = f"{len(run.signals)} measured channels, with no bench."
         return page.page(run.bench.name if run.bench else source or "Recording", subtitle, self._tiles(), sections)
 
     def _tiles(self) -> dict[str, object]:
-        run, thd_pct, seconds = self._run, self._found.total_thd_pct, self._run.samples / self._run.sample_rate_hz
+        run, thd_pct, seconds = self._run, self._found.total_thd_pct, self._run.length_s
         length = (seconds, "s") if seconds < 120 else (seconds / 60, "min") if seconds < 7200 else (seconds / 3600, "h")
         tiles: dict[str, object] = {"Length": figure_of(*length, 3)}
         if np.isfinite(hz := self._found.frequency_hz.mean).any():
@@ -92,7 +92,7 @@ class _Report:
     def _network(self) -> Section | None:
         if (bench := self._run.bench) is None:
             return None
-        diagram, faults = bench_diagram(bench), standing(self._run.events, self._reading.end_s)
+        diagram, faults = bench_diagram(bench), standing(self._run.events, self._run.end_s)
         faulty = set()
         for event in faults:
             if (number := place_of(event["subject"], diagram, self._traces)) is not None:
@@ -137,7 +137,7 @@ class _Report:
         )
         # The middle of a window is clear of the filter's start, if it is the first.
         moment_s = min(
-            moment_s + self._reading.window_s[0] @ [-0.3, 0.3], self._reading.end_s - 1 / self._run.sample_rate_hz
+            moment_s + self._reading.window_s[0] @ [-0.3, 0.3], self._run.end_s - 1 / self._run.sample_rate_hz
         )
         shown = [trace for trace in self._traces if len(trace.phase) < 2] or self._traces
         rows = [trace.column for trace in shown]
@@ -230,15 +230,18 @@ class _Report:
         return Section("Bench", [facts(entries), *tables, folded("The bench file", tag("pre", text))])
 
     def _settings(self) -> Section:
-        run, store = self._run, self._run._store
-        entries = {"Source": store.header.acquisition.source or "an array", "Start": run.start_utc or "not known"}
+        run, store = self._run, self._run.store
+        entries = {
+            "Source": store.header.acquisition.source or "an array",
+            "Start": run.header.acquisition.start_utc or "not known",
+        }
         with suppress(ValueError):
-            entries["Start"] = f"{datetime.fromisoformat(run.start_utc):%Y-%m-%d %H:%M:%S %Z}"
+            entries["Start"] = f"{datetime.fromisoformat(run.header.acquisition.start_utc):%Y-%m-%d %H:%M:%S %Z}"
         entries |= {"Samples": f"{run.samples} at {run.sample_rate_hz:.8g} Hz"}
         if run.bench:
-            entries |= {"Method": run.settings.method, "Lag": f"{run.settings.lag_samples or 0} samples"}
-        if run.settings.window_cycles:
-            entries["Window"] = f"{run.settings.window_cycles} cycles"
+            entries |= {"Method": run.header.settings.method, "Lag": f"{run.header.settings.lag_samples or 0} samples"}
+        if run.header.settings.window_cycles:
+            entries["Window"] = f"{run.header.settings.window_cycles} cycles"
         entries["Kept"] = listing(dict.fromkeys(name.partition("/")[0] for name in store.rows if name != "changes"))
         if (latency_s := store.summary.get("latency_s")) and latency_s["median"] is not None:
             entries["Latency"] = ", ".join(f"{name} {figure_of(1e3 * s, 'ms', 3)}" for name, s in latency_s.items())

@@ -1,12 +1,15 @@
 """A run that is kept in memory, at full precision."""
 
 import bisect
-from collections.abc import Collection, Mapping
+import tempfile
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from harmoscope.io_drivers.run_file.layout import Header
+from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.settings import PARTS
 
 
@@ -38,3 +41,26 @@ class MemoryStore:
             for k in range(first, max(bisect.bisect_left(starts, stop), first + 1))
         ]
         return np.concatenate(parts if column is None else [part[:, column] for part in parts])
+
+
+def spilled(header: Header, part: str, steps: Iterable[Mapping[str, np.ndarray]]) -> MemoryStore:
+    """One part of a run, at a run file's precision, mapped from temporary files that even a kill leaves none of."""
+    store, tables = MemoryStore(header, [part]), header.tables([part])
+    try:
+        with ExitStack() as stack:
+            files = {name: stack.enter_context(tempfile.TemporaryFile()) for name in tables if name.startswith(part)}
+            for rows in steps:
+                for name in files.keys() & rows.keys():
+                    with np.errstate(over="ignore"):
+                        files[name].write(np.ascontiguousarray(rows[name], tables[name][0]).data)
+            for name, file in files.items():
+                if file.tell():  # an empty file cannot be mapped
+                    file.flush()
+                    kind, row = tables[name]
+                    store.append({name: np.asarray(np.memmap(file, kind, "r")).reshape(-1, *row)})
+    except OSError as error:
+        raise DeviceError(
+            f"{tempfile.gettempdir()}: cannot hold the run's {part} here ({error.strerror}). "
+            "Free some space, or set TMPDIR to a folder on another disk."
+        ) from error
+    return store

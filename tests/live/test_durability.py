@@ -17,6 +17,7 @@ from harmoscope.io_drivers.run_file.layout import Acquisition, Header
 from harmoscope.io_drivers.run_file.ordered import OrderedFile
 from harmoscope.io_drivers.run_file.series import Series, check_series, hours_that_fit
 from harmoscope.rt_core.settings import PARTS, Settings
+from harmoscope.runs import stored_run
 from support.wires import make_bench, plant_samples
 
 BENCH, ACQUISITION = make_bench(), Acquisition(sample_rate_hz=30720.0)
@@ -69,7 +70,7 @@ def test_a_full_disk_leaves_the_last_commit(header, tmp_path, monkeypatch, write
         writer.append({"raw": RAW[1000:]})
         with pytest.raises(DeviceError, match=r"No space left.*Free some space.*holds the run up to here"):
             writer.commit()
-    assert whole_rows(path.read_bytes()) == 1000 == len(harmoscope.open_run(path)._store.read("raw"))
+    assert whole_rows(path.read_bytes()) == 1000 == len(stored_run(path).store.read("raw"))
 
 
 def test_a_second_writer_fails_even_with_force_while_a_reader_may_look(header, tmp_path):

@@ -20,6 +20,7 @@ from harmoscope.live import back, capacity, display
 from harmoscope.rt_core.outbox import Batch
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.settings import Settings
+from harmoscope.runs import stored_run
 from support.outside import absent
 from support.wires import (
     HOST,
@@ -117,7 +118,7 @@ def test_a_stalled_disk_and_a_slow_reader_cost_no_sample_and_a_full_disk_keeps_t
         send_samples(port, raw, range(15000, len(raw)))
         assert sum(map(len, live)) < 0  # the error comes first
     assert any("misses blocks" in str(warning.message) for warning in said)
-    np.testing.assert_array_equal(harmoscope.open_run(out)._store.read("raw"), raw[:15000])
+    np.testing.assert_array_equal(stored_run(out).store.read("raw"), raw[:15000])
 
 
 def test_a_packet_goes_out_for_each_that_comes_in_and_a_dead_loop_still_leaves_the_outputs_safe():

@@ -14,6 +14,7 @@ from harmoscope.rt_core import designs, mixing, steady
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.settings import Settings
 from harmoscope.rt_core.simd import padded
+from harmoscope.runs import stored_run
 from support.feeders import feeder, feeder_text
 
 RATE_HZ = 15360
@@ -54,7 +55,7 @@ def test_tuning_on_the_reduced_model_loses_nothing_and_follows_a_step(case, requ
     reduced = harmoscope.replay(bench, raw)
     errors = [np.sqrt(np.mean((waves_pu(run) - truth_pu) ** 2, axis=0)).mean() for run in (whole, reduced)]
     assert errors[1] < 1.1 * errors[0] < 0.006
-    first, later = stored_changes(reduced._store)
+    first, later = stored_changes(stored_run(reduced).store)
     assert later.sample <= RATE_HZ * 0.3 and max(np.divide(later.intensities, first.intensities)) > 3
 
 

@@ -8,6 +8,7 @@ from harmoscope import load_bench, open_run, replay
 from harmoscope.io_drivers.plant import Plant
 from harmoscope.io_drivers.run_file.writer import RunWriter
 from harmoscope.models.bench_file import parse_bench
+from harmoscope.runs import stored_run
 
 AWKWARD = '<img src=x onerror="document.title=1">&$\\frac$'
 
@@ -50,7 +51,7 @@ def random_parents(count, seed=0):
 def long_run(path, seconds):
     """A run file of spectra alone, in which five simulated windows repeat."""
     bench = load_bench("five_node")
-    store = replay(bench, Plant(bench).advance(32_000)[0])._store
+    store = stored_run(replay(bench, Plant(bench).advance(32_000)[0])).store
     tables = {name: np.repeat(store.read(name, 0, 5), 10, axis=0) for name in store.rows if name.startswith("spectra/")}
     with RunWriter(path, store.header, ["spectra"]) as writer:
         for start_s in range(0, seconds, 10):

@@ -5,11 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harmoscope import open_run
+from harmoscope import stored_run as stored_run_module
 from harmoscope.plots import reading as reading_module
 from harmoscope.plots.explanations import EXPLANATIONS, event_detail, explain, standing
 from harmoscope.plots.reading import TREND_POINTS, Reading, thinned
 from harmoscope.plots.trigger import trigger_s
+from harmoscope.runs import stored_run
 
 
 @given(st.floats(45, 65), st.floats(0, 1), st.sampled_from([4000, 30720]))
@@ -35,10 +36,10 @@ def test_thinning_keeps_every_peak(count, most):
     assert (kept.min(axis=0) == values.min(axis=0)).all()
 
 
-def test_the_overview_agrees_with_the_spectra_however_it_is_cut(run, monkeypatch):
-    monkeypatch.setattr(reading_module, "_BLOCK_VALUES", 3 * 51 * len(run.signals))
+def test_the_overview_agrees_with_the_spectra_however_it_is_cut(run, run_path, monkeypatch):
+    monkeypatch.setattr(stored_run_module, "_BLOCK_VALUES", 3 * 51 * len(run.signals))
     monkeypatch.setattr(reading_module, "TREND_POINTS", 2)
-    reading = Reading(run)
+    reading = Reading(stored_run(run_path))
     found, k = reading.overview(reading.traces, order=3), run.signals.index("v_5")
     spectra, seen = run.spectra("v_5"), run.spectra("v_5", measured=True)
     assert found.rms[k] == pytest.approx(np.sqrt(np.mean(spectra.rms**2, axis=0)))
@@ -50,15 +51,15 @@ def test_the_overview_agrees_with_the_spectra_however_it_is_cut(run, monkeypatch
 
 def test_waveforms_that_were_not_kept_are_summed_from_the_orders_or_estimated_again(run, replay):
     lean, truth = replay(keep=["raw", "spectra"]), run.waveform("v_5", 0.19, 0.25)
-    for reading, error_v in ((Reading(lean), 1.0), (Reading(lean, exact=True), 1e-3)):
+    for reading, error_v in ((Reading(stored_run(lean)), 1.0), (Reading(stored_run(lean), exact=True), 1e-3)):
         _, waves, measured = reading.samples([reading.traces[run.signals.index("v_5")]], 0.19, 0.25)
         assert np.std(waves[:, 0] - truth) < error_v
         assert measured[:, 0] == pytest.approx(run.measured("v_5", 0.19, 0.25))
 
 
 def test_a_long_run_is_read_in_flat_memory(long_path, monkeypatch):
-    monkeypatch.setattr(reading_module, "_BLOCK_VALUES", 1 << 16)
-    reading = Reading(open_run(long_path))
+    monkeypatch.setattr(stored_run_module, "_BLOCK_VALUES", 1 << 16)
+    reading = Reading(stored_run(long_path))
     tracemalloc.start()
     found = reading.overview(reading.traces)
     peak = tracemalloc.get_traced_memory()[1]

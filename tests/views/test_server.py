@@ -21,6 +21,7 @@ from harmoscope.io_drivers.outputs import json_text
 from harmoscope.rt_core.backlog import Backlog
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.settings import Settings
+from harmoscope.runs import stored_run
 
 
 def fetch(console, path, method="GET", body=None, **headers):
@@ -135,7 +136,7 @@ def test_frames_hold_still_and_carry_the_runs_own_numbers(console, run):
 
 @pytest.mark.parametrize("keep", ["raw", "waveforms", "spectra", "events"])
 def test_a_run_that_kept_one_part_still_answers(replay, keep):
-    answers = Answers(Stored(replay(keep=[keep])))
+    answers = Answers(Stored(stored_run(replay(keep=[keep]))))
     for job in (answers.about, answers.waves, answers.status, answers.trend, answers.events):
         assert json.loads(json_text(job({"signals": "1", "t": "9"})))
     wave = unpack(answers.waves({"signals": "1", "t": "9"})["waves"][0])

@@ -1,0 +1,57 @@
+import errno
+import tempfile
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import harmoscope
+from harmoscope import stored_run as stored_run_module
+from harmoscope.io_drivers.run_file.memory import spilled
+from harmoscope.runs import stored_run
+
+
+def peak_bytes(job):
+    tracemalloc.start()
+    try:
+        return job(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_spectra_that_are_computed_again_are_those_of_a_run_file_and_stay_out_of_memory(run, long_path, replay):
+    again = replay(keep=["raw"]).spectra("v_5")
+    np.testing.assert_allclose(again.rms, run.spectra("v_5").rms, atol=1e-4)
+    long = stored_run(long_path)
+    tables = [name for name in long.store.rows if name.startswith("spectra/")]
+    steps = ({name: long.store.read(name, at, at + 50) for name in tables} for at in long.windows()[::50])
+    store, peak = peak_bytes(lambda: spilled(long.header, "spectra", steps))
+    assert peak < long_path.stat().st_size / 5
+    np.testing.assert_array_equal(store.read("spectra/rms", 7, 1100, 3), long.store.read("spectra/rms", 7, 1100, 3))
+
+
+def test_no_room_for_them_is_explained(replay, monkeypatch):
+    def full():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    lean = replay(keep=["raw"])
+    monkeypatch.setattr(tempfile, "TemporaryFile", full)
+    with pytest.raises(harmoscope.DeviceError, match=r"No space left.*TMPDIR"):
+        lean.spectra("v_5")
+
+
+def test_spectra_are_exported_a_block_at_a_time(long_path, tmp_path, monkeypatch):
+    harmoscope.export(long_path, spectra=tmp_path / "one.csv", start_s=3, end_s=4)
+    monkeypatch.setattr(stored_run_module, "_BLOCK_VALUES", 4096)
+    _, peak = peak_bytes(lambda: harmoscope.export(long_path, spectra=tmp_path / "many.csv", start_s=3, end_s=4))
+    assert peak < long_path.stat().st_size / 10
+    assert (tmp_path / "many.csv").read_bytes() == (tmp_path / "one.csv").read_bytes()
+    starts_s = np.loadtxt(tmp_path / "one.csv", delimiter=",", skiprows=1, usecols=0)
+    assert np.unique(starts_s) == pytest.approx([3, 3.2, 3.4, 3.6, 3.8])
+
+
+def test_unknown_options_are_refused(run):
+    with pytest.raises(TypeError, match="colour"):
+        run.plot_spectra(colour="red")
+    with pytest.raises(TypeError, match="waveform"):
+        harmoscope.export(run, waveform="w.csv")
