@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from harmoscope.commands import table
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.runs import Run, stored_run
+from harmoscope.text import table
 
 _LARGEST_ORDERS = 3
 _MOST_EVENTS, _MOST_SIGNALS = 10, 40

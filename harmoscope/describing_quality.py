@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from harmoscope.commands import table
 from harmoscope.rt_core.quality.limits import STANDARDS
+from harmoscope.text import table
 
 _STATES = {
     "empty": "empty",

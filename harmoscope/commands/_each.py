@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from harmoscope.commands import Outcome, table
+from harmoscope.commands import Outcome
 from harmoscope.commands._jobs import add_jobs
 from harmoscope.models.errors import InputError
+from harmoscope.text import table
 
 _STATUSES = ("done", "skipped", "failed")
 

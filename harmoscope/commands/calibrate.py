@@ -7,10 +7,11 @@ import argparse
 import math
 from typing import TYPE_CHECKING
 
-from harmoscope.commands import Outcome, add_bench, add_force, table
+from harmoscope.commands import Outcome, add_bench, add_force
 from harmoscope.commands._recordings import add_map, add_read_options, column_map, read_options
 from harmoscope.models.errors import listing
 from harmoscope.progress import progress_bar
+from harmoscope.text import table
 
 if TYPE_CHECKING:
     from harmoscope.calibrating import Calibration, FittedValue

@@ -4,9 +4,10 @@ import argparse
 import math
 from typing import Any
 
-from harmoscope.commands import Outcome, add_bench, table
+from harmoscope.commands import Outcome, add_bench
 from harmoscope.commands._recordings import add_map, add_read_options, column_map, read_options
 from harmoscope.models.errors import listing
+from harmoscope.text import table
 
 _FAULTS = {
     "dead": "reads nothing. Check its plug, its battery or supply, and its channel.",

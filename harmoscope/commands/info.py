@@ -6,9 +6,10 @@ Values are as the file stores them, in its own units.
 import argparse
 from typing import Any
 
-from harmoscope.commands import Outcome, table
+from harmoscope.commands import Outcome
 from harmoscope.commands._recordings import add_read_options, read_options
 from harmoscope.progress import progress_bar
+from harmoscope.text import table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

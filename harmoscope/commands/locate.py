@@ -5,10 +5,11 @@ import math
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from harmoscope.commands import Outcome, add_bench, table
+from harmoscope.commands import Outcome, add_bench
 from harmoscope.commands._recordings import add_map, add_read_options, column_map, read_options
 from harmoscope.models.errors import listing
 from harmoscope.progress import progress_bar
+from harmoscope.text import table
 
 if TYPE_CHECKING:
     from harmoscope.models.location import Location

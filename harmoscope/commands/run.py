@@ -9,10 +9,11 @@ import sys
 from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
-from harmoscope.commands import Outcome, add_force, positive_float, table
+from harmoscope.commands import Outcome, add_force, positive_float
 from harmoscope.commands._console import add_listening, announce, console_of
 from harmoscope.commands._estimation import add_estimation, estimation_options
 from harmoscope.commands._live import SOURCES, add_wait
+from harmoscope.text import table
 
 if TYPE_CHECKING:
     from harmoscope.live.streaming import Stream

@@ -2,8 +2,9 @@
 
 import argparse
 
-from harmoscope.commands import Outcome, add_bench, add_force, positive_float, table
+from harmoscope.commands import Outcome, add_bench, add_force, positive_float
 from harmoscope.commands._live import SOURCES, add_wait
+from harmoscope.text import table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

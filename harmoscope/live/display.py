@@ -8,9 +8,9 @@ from time import monotonic
 from typing import Any
 
 from harmoscope.cli import printable
-from harmoscope.commands import table
 from harmoscope.describing import SPECTRUM_HEADER, event_lines, headline_signals, spectrum_row
 from harmoscope.live.streaming import Stream
+from harmoscope.text import table
 
 _REDRAW_S = 0.2
 _LATEST_EVENTS = 4

@@ -3,10 +3,10 @@
 import argparse
 from typing import Any
 
-from harmoscope.commands import name_list, positive_int, table
+from harmoscope.commands import name_list, positive_int
 from harmoscope.commands._jobs import add_jobs
-from harmoscope.commands.phasor._shared import counted
 from harmoscope.models.errors import listing
+from harmoscope.text import counted, table
 
 SEED_OPTIONS = ("seed_level", "seed_threshold", "seeds")
 AREA_OPTIONS = ("areas", *SEED_OPTIONS, "jobs", "scheduler")

@@ -4,11 +4,12 @@ import argparse
 import os
 from typing import TYPE_CHECKING, Any, TextIO
 
-from harmoscope.commands import Outcome, add_force, positive_float, positive_int, table
+from harmoscope.commands import Outcome, add_force, positive_float, positive_int
 from harmoscope.commands.phasor._areas import AREA_OPTIONS, add_areas, rounds_text
-from harmoscope.commands.phasor._shared import add_bad_data, add_measurements, add_network, counted, output_files
+from harmoscope.commands.phasor._shared import add_bad_data, add_measurements, add_network, output_files
 from harmoscope.models.errors import EstimationError, listing, warn
 from harmoscope.progress import progress_bar
+from harmoscope.text import counted, table
 
 if TYPE_CHECKING:
     from harmoscope.phasor import Estimate

@@ -3,9 +3,10 @@
 import argparse
 from dataclasses import asdict
 
-from harmoscope.commands import Outcome, add_force, name_list, positive_float, table
+from harmoscope.commands import Outcome, add_force, name_list, positive_float
 from harmoscope.commands.phasor._shared import add_bad_data, add_measurements, add_network, output_files
 from harmoscope.models.errors import InputError, listing
+from harmoscope.text import table
 
 _MOST_LINES = 30
 

@@ -4,8 +4,9 @@ import argparse
 from dataclasses import asdict
 
 from harmoscope.commands import Outcome
-from harmoscope.commands.phasor._shared import add_measurements, add_network, counted
+from harmoscope.commands.phasor._shared import add_measurements, add_network
 from harmoscope.models.errors import listing
+from harmoscope.text import counted
 
 _MOST_LINES = 12
 

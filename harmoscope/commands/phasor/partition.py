@@ -6,10 +6,11 @@ from pathlib import Path
 
 from harmoscope.commands import Outcome, add_force
 from harmoscope.commands.phasor._areas import SEED_OPTIONS, add_seeds, short_table
-from harmoscope.commands.phasor._shared import add_measurements, add_network, counted, output_files
+from harmoscope.commands.phasor._shared import add_measurements, add_network, output_files
 from harmoscope.io_drivers.outputs import new_file
 from harmoscope.models.errors import InputError, listing
 from harmoscope.plots.plotting import figure_options
+from harmoscope.text import counted
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -3,9 +3,10 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from harmoscope.commands import Outcome, add_force, positive_int, table
-from harmoscope.commands.phasor._shared import add_measurements, add_network, counted, output_files, seed_number
+from harmoscope.commands import Outcome, add_force, positive_int
+from harmoscope.commands.phasor._shared import add_measurements, add_network, output_files, seed_number
 from harmoscope.models.errors import InputError, listing
+from harmoscope.text import counted, table
 
 if TYPE_CHECKING:
     from harmoscope.phasor_se.feeder.selection import Selection

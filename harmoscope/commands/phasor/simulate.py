@@ -3,8 +3,9 @@
 import argparse
 
 from harmoscope.commands import Outcome, add_force, name_list, positive_float, positive_int
-from harmoscope.commands.phasor._shared import add_network, counted, output_files, seed_number
+from harmoscope.commands.phasor._shared import add_network, output_files, seed_number
 from harmoscope.models.errors import InputError, listing
+from harmoscope.text import counted
 
 _MOST_SNAPSHOTS = 1_000_000
 

@@ -1,0 +1,16 @@
+"""Plain text for people to read. This module is light, so that the command line can import it."""
+
+from collections.abc import Sequence
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 bus', '2 buses'."""
+    return f"{number} {noun}{'' if number == 1 else 'es' if noun.endswith(('s', 'ch')) else 's'}"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Aligned plain text: the first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in [header, *rows]
+    )
