@@ -91,7 +91,7 @@ class Stream:
     """Iterate over it for blocks of estimates. Its other methods may be called from any thread, also after the end."""
 
     def __init__(self, bench: Bench, settings: Settings, wiring: Wiring, recording: Recording) -> None:
-        self.bench = bench
+        self.bench, self.source = bench, wiring.source
         self.started = False
         self._settings, self._wiring, self._recording = settings, wiring, recording
         self._asked_s = math.inf
