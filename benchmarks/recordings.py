@@ -96,7 +96,7 @@ def growth(folder: Path, sizes_mb: list[int]) -> None:
     small, large = sizes_mb
     print(f"from {small} to {large} MB (targets: memory at most 1.15 times, time for each MB at most 1.5 times)")
     for name, (write, row_bytes) in FORMATS.items():
-        write(folder / "first", 1)
+        write(folder / "first", 3)
         figures = []
         for size_mb in sizes_mb:
             seconds = round(size_mb * 1e6 / row_bytes / RATE_HZ)

@@ -89,7 +89,7 @@ class Recording:
     """Channels that share a time base, in the file's own units."""
 
     path: str
-    format: str
+    format_name: str
     channels: tuple[Channel, ...]
     source: Source
     options: ReadOptions
@@ -146,7 +146,7 @@ class Recording:
         """When the rows were sampled; None if neither the file nor the options tell."""
         own, given_hz = None, self.options.rate_hz
         if self.source.time_windows:
-            with reading(self.path, self.format):
+            with reading(self.path, self.format_name):
                 windows = self.source.time_windows()
                 own = fit_clock(windows, given_hz or self.stated_rate_hz, self.times_are_exact, self.variable_step)
         if self.stated_rate_hz and (own is None or own.is_mean):
@@ -166,7 +166,7 @@ class Recording:
         """Every stored row, as float64, with NaN for a sample that is missing or out of range."""
         blocks = self.source.blocks()
         while True:
-            with reading(self.path, self.format):
+            with reading(self.path, self.format_name):
                 block = next(blocks, None)
                 if block is None:
                     return
@@ -242,7 +242,7 @@ def warn_cut_short(path: str, rows: int, stated: int | None = None) -> None:
 
 
 @contextmanager
-def reading(path: str, format: str) -> Iterator[None]:
+def reading(path: str, format_name: str) -> Iterator[None]:
     """A damaged file makes a library raise almost anything. Turn that into a message."""
     try:
         with np.errstate(all="ignore"):
@@ -251,6 +251,6 @@ def reading(path: str, format: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(
-            f"{path}: this cannot be read as {format} ({type(error).__name__}: {str(error)[:200]}). "
+            f"{path}: this cannot be read as {format_name} ({type(error).__name__}: {str(error)[:200]}). "
             "The file may be damaged: copy or export it again."
         ) from error

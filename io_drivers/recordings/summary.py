@@ -90,7 +90,7 @@ class _Tally:
             warn(f"{recording.path}: the file does not show its sample rate. Other commands will need --rate-hz.")
         return {
             "path": recording.path,
-            "format": recording.format,
+            "format": recording.format_name,
             "sample_rate_hz": rate_hz,
             "samples": self.rows,
             "lost_samples": lost,

@@ -98,7 +98,7 @@ def _real(samples: Any) -> Any:
     )
 
 
-def from_variables(path: str, format: str, variables: Sequence[Variable], options: ReadOptions) -> list[Recording]:
+def from_variables(path: str, format_name: str, variables: Sequence[Variable], options: ReadOptions) -> list[Recording]:
     """One recording for each time base. A variable goes with the nearest time of its own length."""
     scalars = {v.leaf: float(np.ravel(v.data[()])[0]) for v in variables if np.prod(v.data.shape) == 1}
     arrays = [variable for variable in variables if np.prod(variable.data.shape) > 1]
@@ -138,7 +138,7 @@ def from_variables(path: str, format: str, variables: Sequence[Variable], option
     }
     alone = sum(map(len, kept.values())) == 1
     return [
-        _recording(path, format, group, times[time] if time >= 0 else None, scalars, options, alone)
+        _recording(path, format_name, group, times[time] if time >= 0 else None, scalars, options, alone)
         for (time, _), group in kept.items()
     ]
 
@@ -162,7 +162,7 @@ def _kinship(first: str, second: str) -> tuple[int, bool, int]:
 
 def _recording(
     path: str,
-    format: str,
+    format_name: str,
     group: list[Variable],
     time: Variable | None,
     scalars: Mapping[str, float],
@@ -195,7 +195,7 @@ def _recording(
 
     return Recording(
         path,
-        format,
+        format_name,
         tuple(channels),
         sliced(rows, len(channels), fetch, timed=clock is not None),
         options,

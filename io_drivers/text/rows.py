@@ -1,6 +1,7 @@
 """Long tables of numbers, a block at a time.
 
-`_Parser.row` says what a line means. In all but small files a kernel reads the regular lines first.
+`_Parser.row` says what a line means. Two quicker ways agree with it: NumPy's, where a file is short and holds nothing
+but numbers, and otherwise, in all but the smallest files, a kernel that reads the regular lines.
 """
 
 import math
@@ -18,7 +19,9 @@ from harmoscope.io_drivers.text.stamps import Stamp, parse_stamp
 from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.errors import InputError, warn
 
-SMALL_BYTES = 2**19  # below this, Python has finished before Numba has loaded
+# Below these sizes, Python and NumPy have finished long before Numba has loaded.
+SMALL_BYTES = 2**19
+SHORT_BYTES = 2**22
 _BLOCK_CELLS = 2**18
 _WINDOWS = 12
 _WINDOW_BYTES = 2**16
@@ -61,33 +64,33 @@ class TextRows:
     """The rows of a text file after its first `header_lines`. Messages number its first line `first_line`."""
 
     file: TextFile
-    format: RowFormat
+    form: RowFormat
     header_lines: int = 0
     first_line: int = 1
 
     def blocks(self) -> Iterator[Rows]:
-        return iter(self._small_blocks) if self.file.size <= SMALL_BYTES else self._read()
+        return iter(self._short_blocks) if self.file.size <= SHORT_BYTES else self._read()
 
     def time_windows(self) -> list[Floats]:
         """Stretches of the time column from the start to the end, found without reading all of a long file."""
-        if self.file.size <= 4 * CHUNK_BYTES:
+        if self.file.size <= max(SHORT_BYTES, 2 * CHUNK_BYTES):
             return [np.concatenate([np.empty(0), *(rows.table[:, 0].copy() for rows in self.blocks())])]
         head = next(self._read(), None)
         windows = [head.table[:, 0].copy()] if head else []
-        window_bytes = min(max(_WINDOW_BYTES, 64 * 24 * len(self.format.cells)), CHUNK_BYTES // 4)
+        window_bytes = min(max(_WINDOW_BYTES, 64 * 24 * len(self.form.cells)), CHUNK_BYTES // 4)
         for offset in np.linspace(CHUNK_BYTES, self.file.size - window_bytes + 4, _WINDOWS).astype(int).tolist():
             chunk, _ = next(self.file.chunks(offset, window_bytes), (b"", 1.0))
             whole = chunk[chunk.find(b"\n") + 1 : chunk.rfind(b"\n") + 1]
-            parsed = _Parser(self.file, self.format, quiet=True).chunk(whole, 0)
+            parsed = _Parser(self.file, self.form, quiet=True).chunk(whole, 0)
             windows += [table[:, 0].copy() for table, _ in parsed]
         return windows
 
     @cached_property
-    def _small_blocks(self) -> list[Rows]:
+    def _short_blocks(self) -> list[Rows]:
         return list(self._read())
 
     def _read(self) -> Iterator[Rows]:
-        parser = _Parser(self.file, self.format)
+        parser = _Parser(self.file, self.form)
         line, to_skip = self.first_line + self.header_lines, self.header_lines
         for chunk, done in self.file.chunks():
             if to_skip:
@@ -102,7 +105,7 @@ class TextRows:
 
     def _with_last_line_settled(self, chunk: bytes) -> bytes:
         """A last line with no newline is kept, unless it is less complete than the lines before it."""
-        form, end = self.format, max(self.format.cells)
+        form, end = self.form, max(self.form.cells)
         *lines, text = map(self.file.decode, chunk.rsplit(b"\n", 21)[-21:])
         last = split_cells(text, form.separator)
         rows = (split_cells(line, form.separator) for line in lines if not (form.ignored and form.ignored.match(line)))
@@ -130,25 +133,29 @@ def _looks_cut(cell: str, others: list[str]) -> bool:
 class _Parser:
     """One pass over a file. A `quiet` one passes over what it cannot read."""
 
-    def __init__(self, file: TextFile, format: RowFormat, quiet: bool = False) -> None:
-        self.file, self.format, self.quiet = file, format, quiet
+    def __init__(self, file: TextFile, form: RowFormat, quiet: bool = False) -> None:
+        self.file, self.form, self.quiet = file, form, quiet
         self.next_line = 0
         self.has_warned = quiet
-        self.slots = np.full(max(format.cells) + 1, -1)
-        self.slots[list(format.cells)] = range(len(format.cells))
-        if format.first_is_empty:
+        self.slots = np.full(max(form.cells) + 1, -1)
+        self.slots[list(form.cells)] = range(len(form.cells))
+        if form.first_is_empty:
             self.slots[0] = -2
 
     def chunk(self, chunk: bytes, line: int) -> Iterator[tuple[Floats, Ints]]:
         """Tables of the rows in some whole lines, with their line numbers."""
         self.next_line = line
+        if self.file.size <= SHORT_BYTES and (plain := self._plain_table(chunk)) is not None:
+            self.next_line += len(plain)
+            yield plain, np.arange(line, self.next_line)
+            return
         start = 0
         while start < len(chunk):
-            table = np.empty((_BLOCK_CELLS // len(self.format.cells) + 1, len(self.format.cells)))
+            table = np.empty((_BLOCK_CELLS // len(self.form.cells) + 1, len(self.form.cells)))
             places = np.empty((len(table), 3), np.int64)
             count, start = self._scan(chunk, start, table, places)
             table, places = table[:count], places[:count]
-            if self.format.first_stamp:
+            if self.form.first_stamp:
                 self._add_dates(chunk, table, places)
             kept = np.ones(count, bool)
             for index in np.flatnonzero(places[:, 2]).tolist():
@@ -162,8 +169,27 @@ class _Parser:
             if len(table):
                 yield table, places[:, 0]
 
+    def _plain_table(self, chunk: bytes) -> Floats | None:
+        """The table of lines that each hold the same count of plain numbers, and nothing else; None for any others."""
+        form = self.form
+        if form.readers or form.first_stamp or not chunk.strip():
+            return None
+        if form.decimal == ",":
+            if form.separator == "," or b"." in chunk:
+                return None
+            chunk = chunk.replace(b",", b".")
+        try:
+            lines = chunk.decode("ascii").split("\n")[:-1]
+            table = np.loadtxt(
+                lines, delimiter=None if form.separator == " " else form.separator, comments=None, ndmin=2
+            )
+        except ValueError:
+            return None
+        is_plain = len(table) == len(lines) and len(self.slots) <= table.shape[1] <= form.width
+        return table.take(form.cells, axis=1) if is_plain and np.isfinite(table).all() else None
+
     def _scan(self, chunk: bytes, start: int, table: Floats, places: Ints) -> tuple[int, int]:
-        data, form = np.frombuffer(chunk, np.uint8), self.format
+        data, form = np.frombuffer(chunk, np.uint8), self.form
         if self.file.size <= SMALL_BYTES or form.readers or not form.separator.isascii():
             ends = start + 1 + np.flatnonzero(data[start:] == ord("\n"))[: len(table)]
             count = len(ends)
@@ -172,7 +198,7 @@ class _Parser:
             return count, int(ends[-1])
         from harmoscope.io_drivers.text.scan import scan_rows
 
-        stamp_cell = form.cells[0] if form.first_stamp else -1
+        stamp_cell = form.cells[0] if form.first_stamp else None
         marks = ord(form.separator), ord(form.decimal)
         count, start, self.next_line = scan_rows(
             data, start, self.next_line, *marks, self.slots, form.width, stamp_cell, int(form.timed), table, places
@@ -200,7 +226,7 @@ class _Parser:
 
     def row(self, text: str, line: int) -> list[float] | None:
         """The numbers in a line, with NaN for a missing one; None if the line holds no sample."""
-        form = self.format
+        form = self.form
         if form.ignored and form.ignored.match(text):
             return None
         cells = split_cells(text, form.separator)
@@ -229,7 +255,7 @@ class _Parser:
         return numbers  # type: ignore[return-value]
 
     def _time(self, cells: list[str], line: int) -> float | None:
-        form = self.format
+        form = self.form
         text = cells[form.cells[0]]
         if form.first_stamp is None:
             return None if is_missing(text) else self._number(text, form.cells[0], line)
@@ -239,9 +265,9 @@ class _Parser:
         return stamp.seconds_after(form.first_stamp) if stamp else None
 
     def _number(self, cell: str, place: int, line: int) -> float | None:
-        if place in self.format.readers:
-            return math.nan if is_missing(cell) else self.format.readers[place](cell)
-        decimal = self.format.decimal
+        if place in self.form.readers:
+            return math.nan if is_missing(cell) else self.form.readers[place](cell)
+        decimal = self.form.decimal
         other = "," if decimal == "." else "."
         if other not in cell and "_" not in cell:
             try:
@@ -252,7 +278,7 @@ class _Parser:
             return math.nan
         value, other_value = parse_number(cell, decimal), parse_number(cell, other)
         is_plain = other not in cell and value is not None  # but for a typeset minus, say
-        if self.format.decimal_is_stated or is_plain or other_value is None or value == other_value:
+        if self.form.decimal_is_stated or is_plain or other_value is None or value == other_value:
             return value
         if value is None:
             return other_value
@@ -262,7 +288,7 @@ class _Parser:
         )
 
     def _pass_over(self, text: str, texts: list[str], line: int) -> None:
-        form = self.format
+        form = self.form
         expected = text.lstrip().startswith("#") or tuple(texts) == form.names
         if not (self.has_warned or expected):
             self.has_warned = True

@@ -1,7 +1,10 @@
 """The kernel that reads regular rows of numbers. It marks any other row for `rows.py` to read with care.
 
-`data` is bytes that end in a newline. Places in it are unsigned, which spares the test for a negative index.
+`data` is (bytes,) and ends in a newline. Places in it are unsigned, which spares the test for a negative index.
+Comparisons are spelt out, since Numba compiles `in` and `max` as functions of their own.
 """
+
+from typing import Any, cast
 
 import numpy as np
 from numba import njit
@@ -13,15 +16,20 @@ _NEWLINE, _RETURN, _TAB, _SPACE, _QUOTE, _PLUS, _MINUS, _ZERO, _COLON, _POINT, _
 _A, _E, _N = b"aen"
 _LOWER_CASE = 32
 _ONE, _TEN, _MOST = np.uint64(1), np.uint64(10), np.uint64(10**17)
+_UNQUOTED = cast(bool, np.False_)  # Numba would compile `_past_blanks` afresh for a plain literal
 
-_part = njit(nogil=True, error_model="numpy", inline="always")
+# Nothing here allocates, so reference counts are left out. LLVM inlines the parts far sooner than Numba would.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_part = njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)
 
 
 @_part
 def _past_blanks(data: Ints, at: np.uint64, stop: int, quoted: bool) -> tuple[np.uint64, bool]:
     """Pass blanks and one quotation mark, up to a `stop`; say whether a quotation is then open."""
     byte, was_quoted = data[at], quoted
-    while byte != stop and (byte in (_SPACE, _TAB, _RETURN) or (byte == _QUOTE and quoted == was_quoted)):
+    while byte != stop and (
+        (byte == _SPACE) | (byte == _TAB) | (byte == _RETURN) | ((byte == _QUOTE) & (quoted == was_quoted))
+    ):
         quoted ^= byte == _QUOTE
         at += _ONE
         byte = data[at]
@@ -94,15 +102,15 @@ def _time_of_day(data: Ints, at: np.uint64, end: np.uint64) -> float:
             colons, group, minutes = colons + 1, 0.0, 60.0 * minutes + group
         elif colons == 0:
             group = 0.0
-        elif scale == 0.0 and byte in (_POINT, _COMMA):
+        elif scale == 0.0 and (byte == _POINT) | (byte == _COMMA):
             scale = 1.0
         else:
             break
         at += _ONE
-    return 60.0 * minutes + group / max(scale, 1.0) if colons == 2 else np.nan
+    return 60.0 * minutes + (group / scale if scale else group) if colons == 2 else np.nan
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(**_OPTIONS, cache=True)
 def scan_rows(
     data: Ints,
     start: int,
@@ -111,7 +119,7 @@ def scan_rows(
     decimal: int,
     slots: Ints,
     width: int,
-    stamp_cell: int,
+    stamp_cell: int | None,
     time_slots: int,
     table: Floats,
     places: Ints,
@@ -120,8 +128,9 @@ def scan_rows(
 
     slots: (cells,) the column of `table` that each cell fills, -1 for none, or -2 if it must be empty.
     width: cells from this one on must be empty.
-    stamp_cell: the cell that holds a time of day, or -1. Its date and zone are not read.
+    stamp_cell: the cell that holds a time of day, whose date and zone are not read. None leaves that uncompiled.
     time_slots: how many of the first columns of `table` are times, and so not values.
+    table: (rows, columns) the numbers read.
     places: (rows, 3) each row's line number, its first byte, and 1 if it is not regular.
     """
     at, size, cells = np.uint64(start), np.uint64(len(data)), len(slots)
@@ -131,16 +140,16 @@ def scan_rows(
         first, cell, values = at, 0, 0
         regular, blank = True, True
         while True:
-            quoted = False
+            quoted = _UNQUOTED
             if data[at] <= _QUOTE:
                 at, quoted = _past_blanks(data, at, hard_separator, quoted)
             slot = slots[cell] if cell < cells else -1
             value = np.nan
             if data[at] == _NEWLINE or data[at] == separator:
                 regular = not quoted and not 0 <= slot < time_slots
-            elif slot < 0 or cell == stamp_cell:
+            elif slot < 0 or (stamp_cell is not None and cell == stamp_cell):
                 begin, at, blank = at, _cell_end(data, at, separator, quoted), False
-                if cell == stamp_cell:
+                if stamp_cell is not None and cell == stamp_cell:
                     value = _time_of_day(data, begin, at)
                 regular = cell < width and data[at] != _QUOTE and (slot == -1 or value == value)
             else:

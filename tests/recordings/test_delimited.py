@@ -1,6 +1,8 @@
 """Text as it is saved or typed gives the clean file's result, or a message."""
 
 import re
+import subprocess
+import sys
 import warnings
 from datetime import UTC, datetime, timedelta
 
@@ -35,7 +37,9 @@ def stamped(form, header="Timestamp,v_2,i_G2"):
 
 @pytest.fixture(params=["python", "kernel"])
 def parser(request, monkeypatch):
-    monkeypatch.setattr(rows, "SMALL_BYTES", 2**30 if request.param == "python" else 0)
+    if request.param == "kernel":
+        monkeypatch.setattr(rows, "SMALL_BYTES", 0)
+        monkeypatch.setattr(rows, "SHORT_BYTES", 0)
 
 
 SAME = {
@@ -323,3 +327,12 @@ def test_no_row_is_dropped_in_silence(tmp_path, parser, text, first):
     with warnings.catch_warnings(record=True, action="always") as caught:
         np.testing.assert_array_equal(fed(saved(tmp_path, text))[1], VALUES[first:])
     assert "not" in str(caught[0].message) and "row of samples" in str(caught[0].message)
+
+
+def test_a_short_table_of_plain_numbers_is_read_without_numba(tmp_path):
+    time_s = np.arange(60_000) / 30720
+    path = saved(tmp_path, csv_text(time_s, waves(time_s)))
+    assert path.stat().st_size > 2 * rows.SMALL_BYTES
+    script = "import sys, harmoscope.cli as c; c.main(['info', sys.argv[1]]); print('numba' in sys.modules)"
+    out = subprocess.run([sys.executable, "-c", script, path], check=True, capture_output=True, text=True).stdout
+    assert "60000 samples, 30720 Hz" in out and out.split()[-1] == "False"

@@ -27,11 +27,11 @@ def open_parts(path: PathLike, options: ReadOptions = ReadOptions()) -> list[Rec
         raise InputError(f"{path}: the file is empty. Copy or export it again.")
     names = []
     for name in _FORMATS:
-        format = importlib.import_module(f"{__name__}.{name}")
-        names.append(format.NAME)
-        with reading(path, format.NAME):
-            if format.recognises(path, head):
-                return format.read(path, options)
+        module = importlib.import_module(f"{__name__}.{name}")
+        names.append(module.NAME)
+        with reading(path, module.NAME):
+            if module.recognises(path, head):
+                return module.read(path, options)
     raise InputError(
         f"{path}: this is {binary_kind(head)}, and not a recording in a known format. "
         f"Export it as one of: {listing(names, 20)}."

@@ -15,13 +15,13 @@ def text_source(rows: TextRows, seconds_per_unit: float = 1.0, start_s: float = 
     """The rows as a source. Their time column, if they have one, is scaled and then moved by `start_s`."""
 
     def blocks() -> Iterator[Block]:
-        for table, lines, done in rows.blocks() if rows.format.timed or rows.format.ignored else _unbroken(rows):
-            if rows.format.timed:
+        for table, lines, done in rows.blocks() if rows.form.timed or rows.form.ignored else _unbroken(rows):
+            if rows.form.timed:
                 yield Block(table[:, 0] * seconds_per_unit + start_s, table[:, 1:], done, lines)
             else:
                 yield Block(None, table, done, lines)
 
-    if not rows.format.timed:
+    if not rows.form.timed:
         return Source(blocks)
     return Source(blocks, lambda: [window * seconds_per_unit + start_s for window in rows.time_windows()])
 

@@ -125,8 +125,8 @@ def _ascii(header: Header, file: TextFile, first_line: int, rates_hz: set[float]
     )
     names = ("time stamp",) * stamped + tuple(analog.name for analog in header.analogs)
     cells = tuple(range(2 - stamped, 2 + len(header.analogs)))
-    format = RowFormat(",", ".", cells, names, timed=stamped, keeps_empty_rows=True)
-    rows, stated = TextRows(file, format, first_line=first_line), sum(section_counts(header))
+    form = RowFormat(",", ".", cells, names, timed=stamped, keeps_empty_rows=True)
+    rows, stated = TextRows(file, form, first_line=first_line), sum(section_counts(header))
 
     def blocks() -> Iterator[Block]:
         count = 0

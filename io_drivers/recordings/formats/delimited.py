@@ -177,7 +177,7 @@ class _Table:
         counted = time is None and bool(counters) and rate_hz is not None  # row numbers show gaps too
         clock = [time] if time is not None else counters[:1] if counted else []
         cells = (*clock, *names)
-        format = RowFormat(
+        form = RowFormat(
             layout.separator,
             layout.decimal,
             cells,
@@ -192,14 +192,14 @@ class _Table:
             scale = 1 / rate_hz
             start_s = headings.start_s if headings.rate_hz else -self.numbers(clock[0])[0] * scale
         elif time is not None and layout.kinds[time] is Kind.STAMP:
-            format, start_s, timing = self._stamped(format)
+            form, start_s, timing = self._stamped(form)
         elif time is not None:
             scale, timing = self._numeric_time(time)
         return Recording(
             self.file.path,
             NAME,
             tuple(Channel(name, tidy_unit(self.units[column])) for column, name in names.items()),
-            text_source(TextRows(self.file, format, len(layout.header)), scale, start_s),
+            text_source(TextRows(self.file, form, len(layout.header)), scale, start_s),
             options,
             stated_rate_hz=headings.rate_hz,
             stated_start_s=headings.start_s,
@@ -226,18 +226,18 @@ class _Table:
         padded = len(places) == 1 and 0 not in places and all(text.endswith("0") for text in texts)
         return scale or 1.0, {"time_unit_is_assumed": scale is None, "times_are_exact": padded}
 
-    def _stamped(self, format: RowFormat) -> tuple[RowFormat, float, dict[str, Any]]:
+    def _stamped(self, form: RowFormat) -> tuple[RowFormat, float, dict[str, Any]]:
         kinds, row = self.layout.kinds, self.layout.body[0] + [""] * self.width
-        first = parse_stamp(row[format.cells[0]])
+        first = parse_stamp(row[form.cells[0]])
         date_cell = kinds.index(Kind.DATE) if Kind.DATE in kinds and first and not first.days else None
         if date_cell is not None:
-            first = parse_stamp(f"{row[date_cell]} {row[format.cells[0]]}")
+            first = parse_stamp(f"{row[date_cell]} {row[form.cells[0]]}")
         if first is None:
             raise InputError(
-                f"{self.file.path}, line {len(self.layout.header) + 1}: '{row[format.cells[0]]}' is not a date and "
+                f"{self.file.path}, line {len(self.layout.header) + 1}: '{row[form.cells[0]]}' is not a date and "
                 "time like those below it. Correct it, or delete the row."
             )
         # With no date, files are placed by their time of day. With one that reads two ways, too.
         origin_utc = first.utc()
         timing = {"origin_utc": origin_utc}
-        return replace(format, first_stamp=first, date_cell=date_cell), 0.0 if origin_utc else first.seconds, timing
+        return replace(form, first_stamp=first, date_cell=date_cell), 0.0 if origin_utc else first.seconds, timing

@@ -60,7 +60,7 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
     for time, group in _time_bases(header, columns, timed, body).items():
         cells = ((time[0],) if timed else ()) + tuple(group)
         names = tuple(headings[cell] for cell in cells)
-        format = RowFormat(separator, decimal, cells, names, timed, first_is_empty=not timed, ignored=_HEADER_LINE)
+        form = RowFormat(separator, decimal, cells, names, timed, first_is_empty=not timed, ignored=_HEADER_LINE)
         if not timed and options.rate_hz is None:
             _check_step(path, header.text("Delta_X", group[0]), time[1])
         stamp = parse_stamp(f"{header.text('Date', group[0])} {header.text('Time', group[0])}")
@@ -69,7 +69,7 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
                 path,
                 NAME,
                 tuple(Channel(headings[c] or f"ch{c}", tidy_unit(header.text("Y_Unit_Label", c))) for c in group),
-                text_source(TextRows(file, format, start)),
+                text_source(TextRows(file, form, start)),
                 options,
                 float(f"{1 / time[1]:.12g}") if time[1] > 0 else None,
                 time[2],

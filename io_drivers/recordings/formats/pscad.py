@@ -68,5 +68,5 @@ def _part(path: str, number: int, described: dict[int, Channel], options: ReadOp
         if key in own and earlier[channel.name] > 1:
             own[key] = channel._replace(name=f"{channel.name} ({earlier[channel.name]})")
     names = ("time", *(channel.name for channel in own.values()))
-    format = RowFormat(separator, ".", tuple(range(len(cells))), names, timed=True, width=len(cells))
-    return Recording(path, NAME, tuple(own.values()), text_source(TextRows(file, format, start)), options)
+    form = RowFormat(separator, ".", tuple(range(len(cells))), names, timed=True, width=len(cells))
+    return Recording(path, NAME, tuple(own.values()), text_source(TextRows(file, form, start)), options)
