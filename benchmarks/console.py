@@ -71,7 +71,7 @@ def watch(browser, bench: str, width: int, height: int) -> None:
 
 
 def picture(browser, path: str) -> None:
-    with harmoscope.stream(validated("i_NL5")) as live, harmoscope.open_console(live, "0") as console:
+    with harmoscope.stream(validated("i_NL5")) as live, harmoscope.open_console(live, listen=0) as console:
         page = browser.new_page(viewport={"width": 1440, "height": 810}, color_scheme="dark")
         page.goto(console.url)
         while live.health()["samples"] < PICTURE_AT_S * live.sample_rate_hz:

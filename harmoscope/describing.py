@@ -10,7 +10,7 @@ from harmoscope.models.bench import Bench
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.runs import Run, stored_run
-from harmoscope.text import table
+from harmoscope.text import counted, table
 
 _LARGEST_ORDERS = 3
 _MOST_EVENTS, _MOST_SIGNALS = 10, 40
@@ -41,22 +41,35 @@ def spectrum_row(bench: Bench, signal: str, rms: Floats, rms_sigma: Floats) -> l
 
 
 def event_lines(events: Sequence[Event]) -> list[str]:
-    lines = [f"{event['t_s']:10.4f} s  {event['kind']} {event['subject']}".rstrip() for event in events[:_MOST_EVENTS]]
-    for k, event in enumerate(events[:_MOST_EVENTS]):
-        if event["kind"] == "model_mismatch":
-            lines[k] += ": no one line or meter explains the misfit; fit the bench file with harmoscope calibrate"
-        elif event["kind"] == "bad_meter" and "end_s" in event:
-            lines[k] += f": sound again from {event['end_s']:.4f} s"
-    return lines + [f"and {len(events) - _MOST_EVENTS} more events"] * (len(events) > _MOST_EVENTS)
+    lines = [_event_line(event) for event in events[:_MOST_EVENTS]]
+    if len(events) > _MOST_EVENTS:
+        lines.append(f"and {counted(len(events) - _MOST_EVENTS, 'more event')}")
+    return lines
+
+
+def _event_line(event: Event) -> str:
+    line = f"{event['t_s']:10.4f} s  {event['kind']} {event['subject']}".rstrip()
+    if event["kind"] == "model_mismatch":
+        return f"{line}: no one line or meter explains the misfit; fit the bench file with harmoscope calibrate"
+    if event["kind"] == "bad_meter" and "end_s" in event:
+        return f"{line}: sound again from {event['end_s']:.4f} s"
+    return line
+
+
+def worst_harmonic(meter: Mapping[str, Any]) -> Mapping[str, Any] | None:
+    """Of one validation meter's orders from 2 up, that with the largest error."""
+    return max((each for each in meter["orders"] if each["order"] > 1), key=lambda each: each["rmse"], default=None)
 
 
 def validation_table(validation: Sequence[Mapping[str, Any]]) -> str:
     rows = []
     for meter in validation:
-        if meter["orders"] or np.isfinite(meter["rmse"] or np.nan):
-            worst = max(meter["orders"][2:], key=lambda order: order["rmse"], default=None)
-            order = f"{worst['order']}: {worst['rmse']:.3g} {meter['unit']}" if worst else ""
-            rows.append([meter["signal"], f"{meter['rmse']:.4g} {meter['unit']}", f"{meter['rmse_pu']:.4f}", order])
+        if np.isnan(meter["rmse"]):  # the meter read nothing, or its signal is unknown
+            rows.append([meter["signal"], "unknown", "", ""])
+            continue
+        worst = worst_harmonic(meter)
+        order = f"{worst['order']}: {worst['rmse']:.3g} {meter['unit']}" if worst else ""
+        rows.append([meter["signal"], f"{meter['rmse']:.4g} {meter['unit']}", f"{meter['rmse_pu']:.4f}", order])
     return table(["validation meter", "RMSE", "in pu", "worst harmonic"], rows)
 
 
@@ -74,7 +87,7 @@ def describe_run(run: Run) -> tuple[dict[str, Any], str]:
         "validation": run.validation,
     }
     lines = [
-        f"{bench.name if bench else store.origin}: {run.samples} samples at {run.sample_rate_hz:.7g} Hz "
+        f"{bench.name if bench else store.origin}: {counted(run.samples, 'sample')} at {run.sample_rate_hz:.7g} Hz "
         f"({run.samples / run.sample_rate_hz:.4g} s), {run.lost_samples} lost, by the {run.settings.method} method"
     ]
     if bench and windows:

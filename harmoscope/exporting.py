@@ -121,6 +121,15 @@ _WRITERS: dict[str, Callable[[Path, Selection], None]] = {
 }
 
 
+def _with_phases(run: StoredRun, signals: Sequence[str] | None) -> list[str]:
+    """Each signal once. A three-phase signal's name without a phase stands for all three."""
+    names = []
+    for name in [signals] if isinstance(signals, str) else signals or ():
+        whole = name in run.three_phase_signals and name not in run.signals
+        names += [f"{name}_{phase}" for phase in "abc"] if whole else [name]
+    return list(dict.fromkeys(run.chosen(names)))
+
+
 def export(
     run: Run | PathLike,
     *,
@@ -157,7 +166,7 @@ def export(
     start_s = stored.start_s if start_s is None else max(start_s, stored.start_s)
     end_s = stored.end_s if end_s is None else min(end_s, stored.end_s)
     demand = Demand.given(demand_a, short_circuit_ratio)
-    chosen = Selection(stored, stored.chosen(signals), start_s, end_s, progress, interval, demand)
+    chosen = Selection(stored, _with_phases(stored, signals), start_s, end_s, progress, interval, demand)
     with ExitStack() as stack:
         scratch = {
             kind: stack.enter_context(new_file(path, force=force, inputs=[stored.origin]))

@@ -13,6 +13,7 @@ from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.quality.powers import SEQUENCES
 from harmoscope.signal_spectra import Spectra
 from harmoscope.stored_run import StoredRun
+from harmoscope.text import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +55,7 @@ class Run:
 
     def __repr__(self) -> str:
         name = self.bench.name if self.bench else "a recording"
-        return f"<Run of {name}: {len(self.signals)} signals, {self._stored.length_s:.4g} s>"
+        return f"<Run of {name}: {counted(len(self.signals), 'signal')}, {self._stored.length_s:.4g} s>"
 
     @property
     def events(self) -> list[Event]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,10 @@ class StoredRun:
         self.samples: int = store.rows.get("waveforms", store.rows.get("raw", store.summary.get("samples", 0)))
         self.length_s = self.samples / self.sample_rate_hz
         self.end_s = self.start_s + self.length_s
-        self.validation = store.summary.get("validation", [])
+        self.validation: list[dict[str, Any]] = [  # a file's JSON has null for NaN
+            meter | {key: math.nan for key, value in meter.items() if value is None}
+            for meter in store.summary.get("validation", [])
+        ]
         self._block_samples = max(_BLOCK_VALUES // len(self.signals), 1)
 
     def kept(self, part: str) -> bool:

@@ -27,7 +27,6 @@ def write_summary(
     demand: Demand | None,
     progress: Progress,
 ) -> None:
-    signals = list(dict.fromkeys(signals))
     meter = run_meter(run, signals)
     wiring = meter.wiring
 

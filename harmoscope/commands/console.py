@@ -16,9 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> Outcome:
     from harmoscope.console import open_console
-    from harmoscope.runs import open_run
 
-    with open_console(open_run(args.run), args.listen) as console, suppress(KeyboardInterrupt):
+    with open_console(args.run, listen=args.listen) as console, suppress(KeyboardInterrupt):
         for stop in (signal.SIGINT, signal.SIGTERM):
             signal.signal(stop, signal.default_int_handler)
         announce(console.url, args)

@@ -32,13 +32,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> Outcome:
     from harmoscope.exporting import export
-    from harmoscope.runs import open_run
 
     files = {kind: path for kind in _FILES if (path := getattr(args, kind))}
     signals = [name for names in args.signals or () for name in names]
     with progress_bar("Exporting") as progress:
         export(
-            open_run(args.run),
+            args.run,
             signals=signals,
             start_s=args.start_s,
             end_s=args.end_s,

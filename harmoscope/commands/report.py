@@ -17,9 +17,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> Outcome:
     from harmoscope.report.run_page import write_report
-    from harmoscope.runs import open_run
 
     signals = [name for names in args.signals or () for name in names]
     with progress_bar("Reporting") as progress:
-        write_report(open_run(args.run), args.out, signals=signals, force=args.force, progress=progress)
+        write_report(args.run, args.out, signals=signals, force=args.force, progress=progress)
     return Outcome({"out": args.out}, f"Wrote {args.out}")

@@ -1,8 +1,8 @@
-"""The console's answers to its page, as documents. Signals and places go by number, and names only as text."""
+"""The console's answers, as documents. For the page, signals and places go by number, and names only as text."""
 
 import base64
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from harmoscope.plots.explanations import event_detail, explain, place_of, stand
 from harmoscope.plots.palette import shade
 from harmoscope.plots.reading import thinned
 from harmoscope.plots.traces import ORIGINS, Trace, bench_legend, is_simulated, thd_levels, thd_scale_pct
-from harmoscope.plots.trigger import trigger_s
+from harmoscope.plots.trigger import trigger_hz, trigger_s
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.quality.distortion import fundamental, in_pct, thd
 from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS, STANDARDS
@@ -26,21 +26,21 @@ from harmoscope.rt_core.spectra import Spectrum
 Query = Mapping[str, str]
 Document = dict[str, Any]
 _MOST_SIGNALS, _MOST_POINTS, _MOST_EVENTS = 8, 1200, 200
-_UNKNOWN_HZ = 50.0
+_HEALTH = ("samples", "lost_samples", "overruns", "latency_s", "load", "backlog_s", "link")
 
 
-def packed(values: ArrayLike) -> str:
+def _packed(values: ArrayLike) -> str:
     """Little-endian float32 in base 64: quicker than numbers in JSON, and it can hold NaN."""
     return base64.b64encode(np.asarray(values).astype("<f4").tobytes()).decode()
 
 
-def number(query: Query, key: str, default: float, least: float = -math.inf, most: float = math.inf) -> float:
+def _number(name: str, text: str | float, least: float = -math.inf, most: float = math.inf) -> float:
     try:
-        value = float(query.get(key, default))
+        value = float(text)
     except ValueError:
         value = math.nan
     if not (math.isfinite(value) and least <= value <= most):
-        raise InputError(f"{key} must be a number from {least:g} to {most:g}.")
+        raise InputError(f"{name} must be a number{f' from {least:g} to {most:g}' if math.isfinite(most) else ''}.")
     return value
 
 
@@ -50,7 +50,30 @@ class Answers:
         self._diagram = bench_diagram(self._bench) if self._bench else None
         self._units = {trace.name: trace.unit for trace in self._traces}
         self._start_s = source.header.acquisition.start_s
+        self._name = self._bench.name if self._bench else source.header.acquisition.source or "Recording"
         self._places: dict[str, int | None] = {}
+        self.routes: dict[tuple[str, str], Callable[[Query], Document]] = {
+            ("GET", "status"): self.status,
+            ("GET", "page/about"): self.about,
+            ("GET", "page/waves"): self.waves,
+            ("GET", "page/panels"): self.panels,
+            ("GET", "page/trend"): self.trend,
+            ("GET", "page/events"): self.events,
+            ("POST", "page/firing"): self.set_firing,
+        }
+
+    def status(self, query: Query) -> Document:
+        """The one public answer, for users' scripts: its keys may never change."""
+        source, t_s = self._source, self._time_s(query)
+        state, spectrum = source.state(), source.spectrum(t_s)
+        return {
+            "name": self._name,
+            "running": source.live and not state["over"],
+            "t_s": t_s,
+            **{key: state["health"].get(key) for key in ("samples", "lost_samples", "overruns", "latency_s")},
+            "window": spectrum and _plain_window(spectrum, self._traces),
+            "faults": [event for event in standing(source.events, t_s) if explain(event["kind"]).level == "fault"],
+        }
 
     def about(self, _: Query) -> Document:
         """What never changes."""
@@ -58,7 +81,7 @@ class Answers:
         facts = ("name", "unit", "kind", "origin", "group", "phase", "node", "element")
         places = diagram.places if diagram else []
         return {
-            "name": bench.name if bench else source.header.acquisition.source or "Recording",
+            "name": self._name,
             "live": source.live,
             "simulated": is_simulated(source.header),
             "rebuilt": source.rebuilt,
@@ -78,11 +101,10 @@ class Answers:
 
     def waves(self, query: Query) -> Document:
         """A few cycles of some signals, from where the first one's fundamental rises through zero."""
-        traces, t_s, cycles = self._chosen(query), self._time_s(query), number(query, "cycles", 2, 1, MOST_CYCLES)
-        spectrum = self._source.spectrum(t_s)
-        nominal_hz = self._bench.frequency_hz if self._bench else _UNKNOWN_HZ
-        hz = spectrum.fundamental_hz if spectrum and spectrum.fundamental_hz > 0 else nominal_hz
-        length_s = cycles / (nominal_hz if self._bench else hz)
+        traces, t_s = self._chosen(query), self._time_s(query)
+        hz = trigger_hz(self._source.spectrum(t_s), self._bench)
+        cycles = _number("cycles", query.get("cycles", 2), 1, MOST_CYCLES)
+        length_s = cycles / (self._bench.frequency_hz if self._bench else hz)  # nominal, so that the axis holds still
         time_s, waves, measured = self._source.samples(traces, t_s, length_s + 1 / hz)
         start_s = trigger_s(time_s, waves[:, 0], hz) if len(time_s) else t_s
         shown = slice(max(np.searchsorted(time_s, start_s) - 1, 0), np.searchsorted(time_s, start_s + length_s) + 1)
@@ -90,23 +112,25 @@ class Answers:
         return {
             "start_s": start_s,
             "length_ms": 1e3 * length_s,
-            "time_ms": packed(1e3 * (time_s - start_s)),
-            "gaps_ms": packed(1e3 * (self._source.gaps_s(start_s, start_s + length_s)[:MOST_GAPS] - start_s)),
-            "waves": [packed(values[:, k]) for k in range(len(traces))],
-            "measured": [None if t.meter is None else packed(values[:, len(traces) + k]) for k, t in enumerate(traces)],
+            "time_ms": _packed(1e3 * (time_s - start_s)),
+            "gaps_ms": _packed(1e3 * (self._source.gaps_s(start_s, start_s + length_s)[:MOST_GAPS] - start_s)),
+            "waves": [_packed(values[:, k]) for k in range(len(traces))],
+            "measured": [
+                None if t.meter is None else _packed(values[:, len(traces) + k]) for k, t in enumerate(traces)
+            ],
         }
 
-    def status(self, query: Query) -> Document:
+    def panels(self, query: Query) -> Document:
         """The present window at every signal, some signals' spectra, and the state of the run."""
         traces, t_s, state = self._chosen(query), self._time_s(query), self._source.state()
         spectrum, events = self._source.spectrum(t_s), self._source.events
-        facts = ("samples", "lost_samples", "overruns", "latency_s", "load", "backlog_s", "link")
         return state | {
             "t_s": t_s,
-            "health": {fact: state["health"].get(fact) for fact in facts},
+            "health": {fact: state["health"].get(fact) for fact in _HEALTH},
             "validation": [{key: each[key] for key in ("signal", "rmse", "rmse_pu")} for each in state["validation"]],
             "window": spectrum and self._window(spectrum),
             "spectra": [spectrum and _spectrum(spectrum, trace, query.get("standard", "")) for trace in traces],
+            # The page asks for the events again when this changes.
             "events": [len(events), sum("end_s" in event for event in events), events[-1]["t_s"] if events else None],
             "standing": [self._event(event) for event in standing(events, t_s)[:_MOST_EVENTS]],
         }
@@ -114,13 +138,13 @@ class Answers:
     def trend(self, query: Query) -> Document:
         quantity: str | int = query.get("quantity", "thd")
         if quantity not in ("thd", "frequency"):
-            quantity = int(number(query, "quantity", 1, 0, MAX_ORDER))
+            quantity = int(_number("quantity", quantity, 0, MAX_ORDER))
         t_s, trend = self._source.trend(self._chosen(query)[0], quantity)
         origin_s = float(t_s[0]) if len(t_s) else 0.0  # float32 could not hold a late time finely enough
         return {
             "origin_s": origin_s,
-            "t_s": packed(t_s - origin_s),
-            **{k: packed(v) for k, v in trend._asdict().items()},
+            "t_s": _packed(t_s - origin_s),
+            **{k: _packed(v) for k, v in trend._asdict().items()},
         }
 
     def events(self, query: Query) -> Document:
@@ -132,7 +156,7 @@ class Answers:
         return {"count": len(events), "events": [self._event(event) for event in shown]}
 
     def set_firing(self, query: Query) -> Document:
-        self._source.set_firing_deg(query.get("load", ""), number(query, "firing_deg", math.nan, 0, 180))
+        self._source.set_firing_deg(query.get("load", ""), _number("firing_deg", query.get("firing_deg", ""), 0, 180))
         return {}
 
     def _window(self, spectrum: Spectrum) -> Document:
@@ -140,11 +164,9 @@ class Answers:
         thd_pct = thd(rms, spectrum.rms_sigma)[0]
         levels = thd_levels(self._bench, self._traces, thd_pct) if self._bench else {}
         return {
-            "start_s": spectrum.t_start_s,
-            "end_s": spectrum.t_end_s,
             "frequency_hz": spectrum.fundamental_hz,
-            "fundamental": packed(rms[:, 1]),
-            "thd_pct": packed(thd_pct),
+            "fundamental": _packed(rms[:, 1]),
+            "thd_pct": _packed(thd_pct),
             "nodes": [[*shade(share), text] for share, text in levels.values()],
         }
 
@@ -159,13 +181,26 @@ class Answers:
         words = query.get("signals", "0").split(",")
         if len(words) > _MOST_SIGNALS:
             raise InputError(f"ask for at most {_MOST_SIGNALS} signals at once.")
-        return [
-            self._traces[int(number({"a signal": word}, "a signal", 0, 0, len(self._traces) - 1))] for word in words
-        ]
+        return [self._traces[int(_number("a signal", word, 0, len(self._traces) - 1))] for word in words]
 
     def _time_s(self, query: Query) -> float:
         end_s = self._source.end_s
-        return end_s if self._source.live else min(max(number(query, "t", self._start_s), self._start_s), end_s)
+        if self._source.live:
+            return end_s
+        return min(max(_number("t_s", query.get("t_s", end_s)), self._start_s), end_s)
+
+
+def _plain_window(spectrum: Spectrum, traces: list[Trace]) -> Document:
+    rms = spectrum.rms
+    return {
+        "t_start_s": spectrum.t_start_s,
+        "t_end_s": spectrum.t_end_s,
+        "fundamental_hz": spectrum.fundamental_hz,
+        "signals": [
+            {"name": trace.name, "unit": trace.unit, "fundamental_rms": fundamental_rms, "thd_pct": thd_pct}
+            for trace, fundamental_rms, thd_pct in zip(traces, rms[:, 1], thd(rms, spectrum.rms_sigma)[0], strict=True)
+        ],
+    }
 
 
 def _spectrum(spectrum: Spectrum, trace: Trace, standard: str) -> Document:
@@ -174,19 +209,19 @@ def _spectrum(spectrum: Spectrum, trace: Trace, standard: str) -> Document:
     pct, sigma_pct = in_pct(rms, sigma, whole, sigma[1])
     thd_pct, thd_sigma_pct = thd(rms, sigma)
     document: Document = {
-        "rms": packed(rms),
-        "pct": packed(pct),
-        "sigma_pct": packed(sigma_pct),
+        "rms": _packed(rms),
+        "pct": _packed(pct),
+        "sigma_pct": _packed(sigma_pct),
         "fundamental": rms[1],
         "thd_pct": thd_pct,
         "thd_sigma_pct": thd_sigma_pct,
     }
     if trace.meter is not None:
-        document["measured_pct"] = packed(100 * np.abs(spectrum.measured[trace.meter]) / whole)
+        document["measured_pct"] = _packed(100 * np.abs(spectrum.measured[trace.meter]) / whole)
     if limits := trace.limits(float(whole)).get(standard):
         judged = limits.judge(rms, sigma)
         document["limits"] = {
-            "pct": packed(limits.order_pct),
+            "pct": _packed(limits.order_pct),
             "thd_pct": limits.total_pct,
             "verdict": judged.verdict,
             "verdicts": judged.order_verdicts,

@@ -13,9 +13,9 @@ from harmoscope.models.errors import InputError
 _AUTHORITY = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9._-]*))(?::(\d{1,5}))?", re.ASCII | re.IGNORECASE)
 
 
-def split_address(listen: str | None) -> tuple[str, int | None]:
+def split_address(listen: str | int | None) -> tuple[str, int | None]:
     """The host and port of PORT, HOST or HOST:PORT. No host means loopback."""
-    text = str(listen or "")
+    text = "" if listen is None else str(listen)
     found = _AUTHORITY.fullmatch(f":{text}" if text.isdecimal() else text)
     if not found or int(found[3] or 0) > 65535:
         raise InputError(f"--listen: '{text}' is no address. Write PORT or HOST:PORT, such as 8750 or 0.0.0.0:8750.")

@@ -1,4 +1,7 @@
-"""The HTTP side. Each connection has a thread of its own, which alone waits when its browser stalls."""
+"""The HTTP side. Each connection has a thread of its own, which alone waits when its browser stalls.
+
+Only / and /status are public. All that lies under /page/ is the page's own, and may change with it.
+"""
 
 import contextlib
 import errno
@@ -22,11 +25,12 @@ from harmoscope.io_drivers.outputs import json_text
 from harmoscope.models.errors import DeviceError, HarmoscopeError, InputError
 from harmoscope.plots.diagram_svg import diagram_css
 
-USUAL_PORT = 8750
+_USUAL_PORT = 8750
 _MOST_CONNECTIONS, _MOST_BODY_BYTES = 64, 4096
 _IDLE_S = 20
 _FRAME_S, _FRAME_BUFFER_BYTES = 1 / 25, 1 << 16
 _REST_RATIO = 2.0  # beside a live run, answering takes at most a third of a core, however many ask
+_ADDRESS_ERRORS = (errno.EADDRINUSE, errno.EADDRNOTAVAIL)
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "txt": "text/plain"}
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -44,7 +48,7 @@ class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = os.name == "posix"  # on Windows it would let two programs share the port
     request_queue_size = _MOST_CONNECTIONS
 
-    def __init__(self, listen: str | None) -> None:
+    def __init__(self, listen: str | int | None) -> None:
         host, port = split_address(listen)
         self.guard, self.pages = Guard.at(host), _pages()
         self.answers: Answers
@@ -55,21 +59,22 @@ class Server(socketserver.ThreadingTCPServer):
         try:
             self._listen(host, port)
         except OSError as error:
-            kind = InputError if error.errno in (errno.EADDRINUSE, errno.EADDRNOTAVAIL) else DeviceError
-            raise (InputError if isinstance(error, socket.gaierror | PermissionError) else kind)(
+            mendable = isinstance(error, socket.gaierror | PermissionError) or error.errno in _ADDRESS_ERRORS
+            raise (InputError if mendable else DeviceError)(
                 f"--listen: cannot listen on {listen or host} ({error.strerror}). "
                 "Choose another port, or an address of this computer."
             ) from error
 
     def _listen(self, host: str, port: int | None) -> None:
         try:
-            super().__init__((host, USUAL_PORT if port is None else port), _Handler)
+            super().__init__((host, _USUAL_PORT if port is None else port), _Handler)
         except OSError:
             if port is not None:
                 raise
             super().__init__((host, 0), _Handler)
 
     def in_turn(self, job: Callable[[Query], Any], query: Query) -> bytes:
+        """Beside a live run, one job runs at a time, and a rest follows each."""
         with self._turn if self.live else contextlib.nullcontext():
             if self.live:
                 time.sleep(max(self._rested_s - time.monotonic(), 0))
@@ -101,11 +106,12 @@ def _pages() -> dict[str, tuple[str, bytes]]:
     static = files(__package__) / "static"
     pages = {
         prefix + file.name: (kind, file.read_bytes())
-        for prefix, folder in (("", static), ("vendor/", static / "vendor"))
+        for prefix, folder in (("page/", static), ("page/vendor/", static / "vendor"))
         for file in folder.iterdir()
         if (kind := _TYPES.get(file.name.rpartition(".")[2]))
     }
-    return pages | {"": pages["index.html"], "diagram.css": (_TYPES["css"], diagram_css().encode())}
+    pages[""] = pages.pop("page/index.html")
+    return pages | {"page/diagram.css": (_TYPES["css"], diagram_css().encode())}
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -126,12 +132,10 @@ class _Handler(BaseHTTPRequestHandler):
     do_POST = do_GET
 
     def _answer(self, path: str, text: str) -> None:
-        answers, query = self.server.answers, dict(parse_qsl(text))
-        reads = (answers.about, answers.waves, answers.status, answers.trend, answers.events)
-        jobs = {job.__name__: job for job in reads} if self.command == "GET" else {"firing": answers.set_firing}
-        if path in jobs:
-            self._send(HTTPStatus.OK, "application/json", self.server.in_turn(jobs[path], query))
-        elif self.command == "GET" and path == "frames" and self.server.live:
+        query = dict(parse_qsl(text))
+        if job := self.server.answers.routes.get((self.command, path)):
+            self._send(HTTPStatus.OK, "application/json", self.server.in_turn(job, query))
+        elif self.command == "GET" and path == "page/frames" and self.server.live:
             self._send_frames(query)
         elif self.command == "GET" and path in self.server.pages:
             self._send(HTTPStatus.OK, *self.server.pages[path])

@@ -1,13 +1,15 @@
 """Starting and stopping a console."""
 
+import os
 import threading
 from typing import TYPE_CHECKING, Self
 
 from harmoscope.console.answers import Answers
 from harmoscope.console.server import Server
 from harmoscope.console.sources import Live, Source, Stored
+from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.models.errors import InputError
-from harmoscope.runs import Run, stored_run
+from harmoscope.runs import Run, open_run, stored_run
 
 if TYPE_CHECKING:
     from harmoscope.live.streaming import Stream
@@ -18,7 +20,7 @@ _POLL_S = 0.1
 class Console:
     """It takes its address when it is made, so that a wrong one is found before a run starts. `url` is the page."""
 
-    def __init__(self, listen: str | None = None) -> None:
+    def __init__(self, listen: str | int | None = None) -> None:
         self._server = Server(listen)
         self._source: Source | None = None
         self.url = self._server.guard.url(self._server.server_address[1])
@@ -49,11 +51,12 @@ class Console:
         return f"<Console at {self.url}>"
 
 
-def open_console(run: "Run | Stream", listen: str | None = None) -> Console:
+def open_console(run: "Run | PathLike | Stream", *, listen: str | int | None = None) -> Console:
     """Serve a run's console until `close`, or the end of a `with` block. `listen` is PORT or HOST:PORT."""
+    shown = open_run(run) if isinstance(run, str | os.PathLike) else run
     console = Console(listen)
     try:
-        return console.show(run)
+        return console.show(shown)
     except BaseException:
         console.close()
         raise

@@ -110,7 +110,7 @@ class Live:
         self.header = Header(
             bench=bench,
             settings=stream.settings,
-            acquisition=Acquisition(sample_rate_hz=stream.sample_rate_hz, source=stream._wiring.source),
+            acquisition=Acquisition(sample_rate_hz=stream.sample_rate_hz, source=stream.source),
             signals=signals,
             units=tuple(bench.quantities[name].unit for name in signals),
             meters=tuple(meter.signal for meter in bench.meters),

@@ -8,12 +8,13 @@ import numpy as np
 
 from harmoscope.models.channels import MAX_ORDER
 from harmoscope.models.errors import InputError, suggestion
-from harmoscope.plots.diagram import shortened
 from harmoscope.plots.reading import Overview, Reading
 from harmoscope.plots.traces import Trace, telling
 from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.quality.limits import STANDARDS
 from harmoscope.rt_core.settings import check_count
+from harmoscope.stored_run import StoredRun
+from harmoscope.text import shortened
 
 MOST_ROWS = 24
 _USUAL_ROWS = 6
@@ -39,24 +40,25 @@ class Choice:
             raise InputError(f"--limits: there is no '{self.limits}'. {suggestion(str(self.limits), STANDARDS)}")
         if not _WIDTHS_MM[0] <= self.width_mm <= _WIDTHS_MM[1]:
             raise InputError(f"--width-mm is {self.width_mm:g}. Use {_WIDTHS_MM[0]} to {_WIDTHS_MM[1]}.")
-        self.reading.run.check_times(self.start_s, self.end_s)
+        self.run.check_times(self.start_s, self.end_s)
 
-    def error(self, text: str) -> InputError:
-        return self.reading.run.error(text)
+    @property
+    def run(self) -> StoredRun:
+        return self.reading.run
 
     @cached_property
     def named(self) -> list[Trace]:
         traces, chosen = self.reading.traces, []
         for name in [self.signals] if isinstance(self.signals, str) else self.signals or ():
             found = [t for t in traces if t.name == name] or [t for t in traces if t.group == name]
-            chosen += found or [traces[self.reading.run.column(name)]]
+            chosen += found or [traces[self.run.column(name)]]
         return list(dict.fromkeys(chosen))
 
     @cached_property
     def rows(self) -> list[Trace]:
         """The signals of a figure that gives each its own axes or line."""
         if len(self.named) > MOST_ROWS:
-            raise self.error(f"this figure has room for {MOST_ROWS} signals. Name fewer, or use --kind map.")
+            raise self.run.error(f"this figure has room for {MOST_ROWS} signals. Name fewer, or use --kind map.")
         if self.named:
             return self.named
         traces, spectrum = self.reading.traces, self.reading.spectrum(self.moment_s)
@@ -67,15 +69,15 @@ class Choice:
     def moment_s(self) -> float:
         """Where a figure of one moment is taken: at the start that was asked for, or else in the last window."""
         if self.start_s is not None:
-            return max(self.start_s, self.reading.run.start_s)
+            return max(self.start_s, self.run.start_s)
         windows = self.reading.windows(None, self.end_s)
-        return float(self.reading.window_s[windows[-1], 0]) if windows else self.reading.run.start_s
+        return float(self.reading.window_s[windows[-1], 0]) if windows else self.run.start_s
 
     @cached_property
     def windows(self) -> range:
         if windows := self.reading.windows(self.start_s, self.end_s):
             return windows
-        raise self.error("the run has no spectra: it is too short, or kept none. Use --kind waveforms.")
+        raise self.run.error("the run has no spectra: it is too short, or kept none. Use --kind waveforms.")
 
     def overview(self, traces: Sequence[Trace]) -> Overview:
         return self.reading.overview(traces, self.windows)
@@ -87,5 +89,4 @@ class Choice:
 
 def caption(trace: Trace, name: str = "") -> str:
     """A signal's name, and how it is known."""
-    known = {"validation": "estimated, checked"}.get(trace.origin, trace.origin)
-    return f"{shortened(name or trace.name, 28)} ({known})"
+    return f"{shortened(name or trace.name, 28)} ({trace.origin})"

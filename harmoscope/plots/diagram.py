@@ -11,13 +11,22 @@ import numpy as np
 
 from harmoscope.models.arrays import Complexes
 from harmoscope.models.bench import Bench
+from harmoscope.models.elements.base import Branch, Element
+from harmoscope.models.elements.load import Load
 from harmoscope.plots.layout import lay_out
+from harmoscope.text import shortened
 
 RADIUS = 25.0
 _PITCH, _BARE_PITCH = 138.0, 95.0
 _SYMBOL_AT, _METER_AT, _LETTER = 62.0, 39.0, 7.2
 _NAME_INSIDE, _LONGEST_LABEL = 5, 18
 _LABELLED_NODES = 24
+_METER_KEYS = {
+    "meter-ring": "voltage meter",
+    "meter": "current meter",
+    "validator-ring": "voltage validation",
+    "validator": "current validation",
+}
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(24) / 24)
 _SINE = np.linspace(-7, 7, 15) - 4j * np.sin(np.linspace(-np.pi, np.pi, 15))
 
@@ -165,12 +174,6 @@ class Diagram:
         return Shape("text", style, [at], text=text, anchor={0: "middle", 1: "start", -1: "end"}[int(side)])
 
 
-def shortened(name: str, most: int) -> str:
-    """A user's name on one line, with nothing that XML or a font cannot hold."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
-
-
 def _square(centre: complex, half: complex) -> list[complex]:
     return [centre + half * corner for corner in (1 + 1j, 1 - 1j, -1 - 1j, -1 + 1j)]
 
@@ -193,14 +196,25 @@ def _symbol(symbol: str, centre: complex, way: complex) -> list[Shape]:
     return [Shape("polygon", "solid", turned([-6 - 8j, -6 + 8j, 10]))]
 
 
-def bench_diagram(bench: Bench) -> Diagram:
-    def symbol(element: object, kind: str) -> str:
-        others = any(getattr(element, key, None) for key in ("r_ohm", "l_h"))
-        return "capacitor" if kind == "load" and not others else kind
+def _part(element: Element) -> Part:
+    capacitor = isinstance(element, Load) and not (element.r_ohm or element.l_h)
+    closed = not isinstance(element, Branch) or element.closed
+    return Part(element.name, "capacitor" if capacitor else element.kind, element.nodes, closed)
 
-    parts = [Part(e.name, symbol(e, e.kind), e.nodes, getattr(e, "closed", True)) for e in bench.elements]
+
+def bench_meters(bench: Bench) -> Meters:
     meters = {}
     for meter in sorted(bench.meters, key=lambda meter: meter.role == "estimate"):
         quantity = bench.quantities[meter.signal]
         meters[quantity.node, quantity.element] = "meter" if meter.role == "estimate" else "validator"
-    return Diagram(bench.nodes, parts, meters)
+    return meters
+
+
+def bench_diagram(bench: Bench) -> Diagram:
+    return Diagram(bench.nodes, [_part(element) for element in bench.elements], bench_meters(bench))
+
+
+def meter_keys(bench: Bench) -> dict[str, str]:
+    """The legend's text for each style of meter that the bench's diagram has."""
+    drawn = {style if element else f"{style}-ring" for (_, element), style in bench_meters(bench).items()}
+    return {style: text for style, text in _METER_KEYS.items() if style in drawn}

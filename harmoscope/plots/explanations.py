@@ -6,6 +6,7 @@ from typing import NamedTuple
 from harmoscope.plots.diagram import Diagram
 from harmoscope.plots.traces import Trace
 from harmoscope.rt_core.events import Event
+from harmoscope.text import counted
 
 
 class Explanation(NamedTuple):
@@ -100,7 +101,7 @@ def event_detail(event: Event, units: Mapping[str, str]) -> str:
         length_s = event["end_s"] - event["t_s"]
         parts.append(f"for {1e3 * length_s:.3g} ms" if length_s < 0.9995 else f"for {length_s:.1f} s")
     if "value" in event and kind in ("gap", "clipped"):
-        parts.append(f"{event['value']:.0f} sample{'s' * (event['value'] != 1)}")
+        parts.append(counted(round(event["value"]), "sample"))
     elif "value" in event and kind in ("dip", "swell", "interruption"):
         parts.append(f"to {event['value']:.4g} {units.get(event['subject'], 'V')}".rstrip())
     elif "value" in event and kind == "bad_meter":

@@ -15,13 +15,15 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 from harmoscope.models.arrays import Floats
 from harmoscope.plots.canvas import COLOUR_MAP, MM_PER_INCH, Picture, picture
 from harmoscope.plots.choice import Choice
-from harmoscope.plots.diagram import Shape, bench_diagram, shortened
-from harmoscope.plots.palette import INK, MEASURED, MUTED, RAMP, shade
+from harmoscope.plots.diagram import Shape, bench_diagram, meter_keys
+from harmoscope.plots.palette import INK, MEASURED, MUTED, RAMP, UNKNOWN, shade
 from harmoscope.plots.reading import Overview
 from harmoscope.plots.traces import Trace, thd_levels, thd_scale_pct
 from harmoscope.rt_core.quality.distortion import fundamental
+from harmoscope.text import shortened
 
 _ROW_MM, _MOST_LABELS, _DECADES = 3.3, 48, 3
+_BESIDE_MM, _FULL_TITLE_MM, _TICK_MM = 45, 32, 5  # for names and the colour bar; a title with its unit; an order
 _WIRE = "#8d98ab"
 # As in diagram.css: fill, outline, and the outline's width in the diagram's units.
 _PAINTS = {
@@ -35,6 +37,12 @@ _PAINTS = {
     "meter-ring": ("white", MEASURED, 3),
     "validator-ring": ("white", MEASURED, 2.4),
 }
+_KEY_MARKS: dict[str, dict[str, Any]] = {
+    "meter-ring": {"marker": "o", "fillstyle": "none"},
+    "meter": {"marker": "D", "markersize": 4},
+    "validator-ring": {"marker": "$\N{DOTTED CIRCLE}$", "markersize": 7, "markeredgewidth": 0.3},
+    "validator": {"marker": "D", "markersize": 4, "fillstyle": "none"},
+}
 _LETTERS = {"name": (15, "bold"), "value": (10.5, "normal"), "label": (11.5, "normal"), "outer-name": (12, "bold")}
 
 
@@ -45,31 +53,32 @@ def harmonic_map(choice: Choice) -> Picture:
 
 
 def map_of(choice: Choice, traces: Sequence[Trace], found: Overview) -> Picture:
-    return _maps(choice, traces, {"": _shares(found, found.rms)}, "meter")
+    return _maps(choice, traces, {"": _shares(found, found.rms)})
 
 
 def comparison(choice: Choice) -> Picture:
     """Measured, estimated and their difference on one colour scale: a perfect estimate leaves the last panel blank."""
     traces = choice.named or [trace for trace in choice.reading.traces if trace.meter is not None]
     if not traces or any(trace.meter is None for trace in traces):
-        raise choice.error(
+        raise choice.run.error(
             "a comparison needs signals that are both estimated and metered. "
             'Use a run with a bench, and name only its meters; add more with role = "validate".'
         )
     found = choice.overview(traces)
     panels = {"Measured": found.measured, "Estimated": found.rms, "Error": found.error}
-    return _maps(choice, traces, {name: _shares(found, rms) for name, rms in panels.items()}, "fed")
+    return _maps(choice, traces, {name: _shares(found, rms) for name, rms in panels.items()})
 
 
 def _shares(found: Overview, rms: Floats) -> Floats:
     return 100 * rms / fundamental(found.rms, found.rms_sigma)[:, None]
 
 
-def _maps(choice: Choice, traces: Sequence[Trace], panels: dict[str, Floats], metered: str) -> Picture:
+def _maps(choice: Choice, traces: Sequence[Trace], panels: dict[str, Floats]) -> Picture:
     units: dict[str, list[int]] = {}
     for k, trace in enumerate(traces):
         units.setdefault(trace.kind, []).append(k)
     heights = [_ROW_MM * min(max(len(rows), 4), _MOST_LABELS) for rows in units.values()]
+    panel_mm = max(choice.width_mm - _BESIDE_MM, 0) / len(panels)
     with picture(choice.width_mm, sum(heights) + 9 * len(units) + 12) as figure:
         grid = figure.subplots(len(units), len(panels), sharex=True, squeeze=False, height_ratios=heights)
         for row, (unit, members) in zip(grid, units.items(), strict=True):
@@ -82,35 +91,35 @@ def _maps(choice: Choice, traces: Sequence[Trace], panels: dict[str, Floats], me
                 axes.imshow(
                     colours, extent=(*edges[0][[0, -1]], *edges[1][[-1, 0]]), aspect="auto", interpolation="none"
                 )
-                axes.set(title=", ".join(filter(None, (kind, name))).capitalize(), yticks=[])
+                words = [kind, name] if panel_mm >= _FULL_TITLE_MM else [name or kind]
+                axes.set(title=", ".join(filter(None, words)).capitalize(), yticks=[])
                 axes.grid(False)
-                axes.spines[:].set(visible=True, color="#c3c9d4")
-            _name_rows(row[0], [traces[k] for k in members], metered)
+                axes.spines[:].set(visible=True, color=UNKNOWN)
+            _name_rows(row[0], [traces[k] for k in members])
             bar = figure.colorbar(ScalarMappable(norm, COLOUR_MAP), ax=row, pad=0.015, aspect=len(members) ** 0.6 * 4)
             bar.set_ticks(top / 10.0 ** np.arange(_DECADES + 1))
             bar.set_label("% of order 1")
             bar.outline.set_visible(False)
             bar.ax.yaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_locator=NullLocator())
-        step = 2 if choice.max_order * len(panels) <= 50 else 6 if choice.max_order * len(panels) <= 100 else 8
+        step = 2 * math.ceil(choice.max_order * _TICK_MM / max(panel_mm, _TICK_MM) / 2)
         for axes in grid[-1]:
             axes.set_xticks(range(3, choice.max_order + 1, step))
         grid[-1, len(panels) // 2].set_xlabel(f"Order, {choice.stretch()}")
     return figure
 
 
-def _name_rows(axes: Axes, traces: Sequence[Trace], metered: str) -> None:
+def _name_rows(axes: Axes, traces: Sequence[Trace]) -> None:
     rows = range(0, len(traces), math.ceil(len(traces) / _MOST_LABELS))
-    marks = {"metered": f" ({metered})", "validation": " (validation)"}
-    labels = [shortened(traces[k].name, 22) + marks.get(traces[k].origin, "") for k in rows]
+    labels = [shortened(t.name, 22) + f" ({t.origin})" * (t.meter is not None) for t in (traces[k] for k in rows)]
     axes.set_yticks(rows, labels, color=INK, parse_math=False)
     axes.tick_params(axis="y", length=0)
 
 
 def diagram(choice: Choice) -> Picture:
     """The one-line diagram, with each node coloured by its THD."""
-    reading, bench = choice.reading, choice.reading.run.bench
+    reading, bench = choice.reading, choice.run.bench
     if bench is None:
-        raise choice.error("the run has no bench, and so no diagram. Choose another --kind.")
+        raise choice.run.error("the run has no bench, and so no diagram. Choose another --kind.")
     drawing, traces = bench_diagram(bench), reading.traces
     thd_pct = choice.overview(traces).total_thd_pct if len(reading.window_s) else np.full(len(traces), np.nan)
     levels, (left, top, width, height) = thd_levels(bench, traces, thd_pct), drawing.bounds
@@ -129,14 +138,9 @@ def diagram(choice: Choice) -> Picture:
         bar = figure.colorbar(scale, figure.add_axes((0.1, 0.68 * foot, 0.3, 0.14 * foot)), orientation="horizontal")
         bar.set_label("Voltage THD (%)", labelpad=1)
         bar.outline.set_visible(False)
-        keys: dict[str, dict[str, Any]] = {
-            "voltage meter": {"marker": "o", "fillstyle": "none"},
-            "current meter": {"marker": "D", "markersize": 4},
-        }
-        if len(bench.fed_meters) < len(bench.meters):
-            keys["validation"] = {"marker": "D", "markersize": 4, "fillstyle": "none"}
-        handles = [Line2D([], [], color=MEASURED, linestyle="", **key) for key in keys.values()]
-        figure.legend(handles, keys, loc="lower right", bbox_to_anchor=(0.95, 0))
+        keys = meter_keys(bench)
+        handles = [Line2D([], [], color=MEASURED, linestyle="", **_KEY_MARKS[style]) for style in keys]
+        figure.legend(handles, keys.values(), loc="lower right", bbox_to_anchor=(0.95, 0), labelspacing=0.25)
     return figure
 
 

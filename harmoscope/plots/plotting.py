@@ -40,7 +40,7 @@ def plot(kind: str, choice: "Choice", out: PathLike | None, *, force: bool) -> "
     if kind not in KINDS:
         raise InputError(f"there is no figure '{kind}'. {suggestion(str(kind), KINDS)}")
     saving = {} if out is None else figure_options(out)
-    with new_file(out, force=force, inputs=[choice.reading.run.origin]) if out else nullcontext() as scratch:
+    with new_file(out, force=force, inputs=[choice.run.origin]) if out else nullcontext() as scratch:
         module, function = KINDS[kind]
         figure = getattr(importlib.import_module(f"{__package__}.{module}"), function)(choice)
         if scratch:

@@ -9,21 +9,22 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from harmoscope.models.arrays import Floats
-from harmoscope.plots.canvas import Picture, picture
+from harmoscope.plots.canvas import MM_PER_INCH, Picture, picture
 from harmoscope.plots.choice import Choice, caption
-from harmoscope.plots.diagram import shortened
 from harmoscope.plots.palette import ESTIMATED, INK, LIMIT, MEASURED, MUTED, SERIES
 from harmoscope.plots.reading import Overview, Samples, Trend
 from harmoscope.plots.traces import Trace
-from harmoscope.plots.trigger import trigger_s
+from harmoscope.plots.trigger import trigger_hz, trigger_s
 from harmoscope.rt_core.quality.distortion import fundamental, in_pct, thd
 from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS
+from harmoscope.text import shortened
 
 _ROW_MM, _MARGIN_MM, _TWO_COLUMNS_MM = 27, 16, 140
 _CYCLES, _MOST_POINTS, _DOTS, _MOST_EVENTS = 3, 4000, 220, 100
+_ALL_ODD_TICKS = 12
 _INTO_WAVE_S = 0.025
 _LINE_STYLES = ("-", (0, (4, 1.5)), (0, (1, 1)))
-_PHASE_COLOURS = (ESTIMATED, "#0b2a5b", "#7db3f5")
+_PHASE_COLOURS = {"a": ESTIMATED, "b": "#0b2a5b", "c": "#7db3f5"}
 
 
 def overview(choice: Choice) -> Picture:
@@ -37,7 +38,7 @@ def overview(choice: Choice) -> Picture:
     with picture(choice.width_mm, _ROW_MM * len(traces) + _MARGIN_MM) as figure:
         grid = figure.subplots(len(traces), 2, sharex="col", squeeze=False)
         for k, (left, right) in enumerate(grid):
-            _draw_waves(left, choice, traces, samples, [k])
+            _draw_waves(left, choice, traces, samples, [k], by_phase=False)
             _draw_spectrum(right, choice, traces[k], spectra, k)
             right.set_title(_distortion(spectra, k))
         _label_time(grid[-1, 0], samples)
@@ -55,11 +56,11 @@ def waveforms(choice: Choice) -> Picture:
     else:
         samples = choice.reading.samples(traces, choice.start_s, choice.end_s, _MOST_POINTS)
     if np.isnan(samples.waves).all() and choice.reading.rebuilt and not len(choice.reading.window_s):
-        raise choice.error("the run kept no waveforms, spectra or raw samples. Run it again with more in --keep.")
+        raise choice.run.error("the run kept no waveforms, spectra or raw samples. Run it again with more in --keep.")
     with picture(choice.width_mm, _ROW_MM * len(groups) + _MARGIN_MM) as figure:
         column = figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0]
         for axes, members in zip(column, groups.values(), strict=True):
-            _draw_waves(axes, choice, traces, samples, members)
+            _draw_waves(axes, choice, traces, samples, members, by_phase=len(groups) < len(traces))
         _label_time(column[-1], samples)
         _legend(figure)
     return figure
@@ -100,7 +101,7 @@ def trends(choice: Choice) -> Picture:
         _draw_trend(column[-1], found.t_s, found.frequency_hz, 0, color=INK)
         start_s, end_s = choice.reading.window_s[[choice.windows[0], choice.windows[-1]], [0, 1]]
         column[-1].set(title="Frequency (Hz)", xlabel="Time (s)", xlim=(start_s, end_s))
-        events_s = [event["t_s"] for event in choice.reading.run.events if start_s <= event["t_s"] <= end_s]
+        events_s = [event["t_s"] for event in choice.run.events if start_s <= event["t_s"] <= end_s]
         if events_s := events_s[:: math.ceil(len(events_s) / _MOST_EVENTS) or 1]:
             for axes in column:
                 marks = {"transform": axes.get_xaxis_transform(), "linestyle": ":", "linewidth": 0.7}
@@ -110,22 +111,27 @@ def trends(choice: Choice) -> Picture:
 
 
 def _few_cycles(choice: Choice, traces: Sequence[Trace]) -> Samples:
-    reading, spectrum = choice.reading, choice.reading.spectrum(choice.moment_s)
-    nominal_hz = reading.run.bench.frequency_hz if reading.run.bench else 50.0
-    hz = spectrum.fundamental_hz if spectrum and spectrum.fundamental_hz > 0 else nominal_hz
-    time_s, waves, measured = reading.samples(traces, choice.moment_s, choice.moment_s + (_CYCLES + 1) / hz, 8000)
+    hz = trigger_hz(choice.reading.spectrum(choice.moment_s), choice.run.bench)
+    end_s = choice.moment_s + (_CYCLES + 1) / hz  # one more, to trigger within
+    time_s, waves, measured = choice.reading.samples(traces, choice.moment_s, end_s, 2 * _MOST_POINTS)
     free = choice.start_s is None and len(time_s) and time_s[-1] - time_s[0] > (_CYCLES + 0.9) / hz
     start_s = trigger_s(time_s, waves[:, 0], hz) if free else choice.moment_s
     shown = slice(*np.searchsorted(time_s, [start_s - 1e-9, start_s + _CYCLES / hz]))
     return Samples(time_s[shown], waves[shown], measured[shown])
 
 
-def _draw_waves(axes: Axes, choice: Choice, traces: Sequence[Trace], samples: Samples, members: Sequence[int]) -> None:
+def _draw_waves(
+    axes: Axes, choice: Choice, traces: Sequence[Trace], samples: Samples, members: Sequence[int], *, by_phase: bool
+) -> None:
+    """`by_phase` gives each phase its own blue, which must be the same on all the axes since they share a legend."""
     every = max(round(len(samples.time_s) / _DOTS * 180 / choice.width_mm), 1) | 1  # odd, for thinned highs and lows
-    for blue, k in zip(_PHASE_COLOURS, members, strict=False):
+    for k in members:
         trace = traces[k]
-        colour, label = (MEASURED, "measured") if trace.origin == "measured" else (blue, "estimated")
-        label += ", orders 0 to 50" * choice.reading.rebuilt + f", phase {trace.phase}" * (len(members) > 1)
+        colour, label = _colour_and_label(trace)
+        if choice.reading.rebuilt:
+            label += ", orders 0 to 50"
+        if by_phase and trace.phase:  # line ab has the blue of phase a
+            colour, label = _PHASE_COLOURS[trace.phase[0]], f"{label}, phase {trace.phase}"
         axes.plot(samples.time_s, samples.waves[:, k], color=colour, label=label)
         if np.isfinite(samples.measured[:, k]).any():
             dots = samples.time_s[::every], samples.measured[::every, k]
@@ -143,6 +149,10 @@ def _draw_waves(axes: Axes, choice: Choice, traces: Sequence[Trace], samples: Sa
         _say(axes, "unknown")
 
 
+def _colour_and_label(trace: Trace) -> tuple[str, str]:
+    return (MEASURED, "measured") if trace.origin == "measured" else (ESTIMATED, "estimated")
+
+
 def _label_time(axes: Axes, samples: Samples) -> None:
     axes.set_xlabel("Time (s)")
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
@@ -154,13 +164,14 @@ def _draw_spectrum(axes: Axes, choice: Choice, trace: Trace, found: Overview, k:
     orders, rms, sigma = np.arange(2, choice.max_order + 1), found.rms[k], found.rms_sigma[k]
     whole = fundamental(rms, sigma)
     axes.set_xlim(1, choice.max_order + 1)
-    axes.set_xticks([order for order in range(3, choice.max_order + 1, 2) if order % 6 == 1 or len(orders) < 26] or [2])
+    odd = range(3, choice.max_order + 1, 2)
+    axes.set_xticks([order for order in odd if order == 3 or order % 6 == 1 or len(odd) <= _ALL_ODD_TICKS] or [2])
     axes.grid(axis="x", visible=False)
     if np.isnan(whole):
         _say(axes, "unknown" if np.isnan(rms[1]) else "no fundamental")
         return
     pct, sigma_pct = (part[orders] for part in in_pct(rms, sigma, whole, sigma[1]))
-    colour, label = (MEASURED, "measured") if trace.origin == "measured" else (ESTIMATED, "estimated")
+    colour, label = _colour_and_label(trace)
     # One stepped outline draws many times faster than a patch for each bar.
     edges, heights = (orders[:, None] + [-0.37, 0.37]).ravel(), np.column_stack([pct, 0 * pct]).ravel()[:-1]
     axes.stairs(np.nan_to_num(heights), edges, fill=True, color=colour, linewidth=0, label=label)
@@ -212,11 +223,11 @@ def _legend(figure: Picture) -> None:
             label = str(artist.get_label())
             if not label.startswith(("_child", "_nolegend", "_container")):
                 entries.setdefault(label, artist)
-    if "event" in entries:
-        entries["event"] = entries.pop("event")
+    phases = sorted(label for label in entries if ", phase " in label)
+    entries = {label: entries[label] for label in sorted([*phases, *entries], key=lambda label: label == "event")}
     if entries:
         entry_mm = 12 + 1.5 * max(map(len, entries))
-        columns = max(int(25.4 * figure.get_figwidth() / entry_mm), 1)
+        columns = max(int(MM_PER_INCH * figure.get_figwidth() / entry_mm), 1)
         # Matplotlib would drop a label that starts with an underscore.
         labels = [f" {label}" if label.startswith("_") else label for label in entries]
         figure.legend(entries.values(), labels, loc="outside upper center", ncols=columns, columnspacing=1.4)

@@ -10,6 +10,7 @@ import numpy as np
 from harmoscope.io_drivers.run_file.layout import Header
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
+from harmoscope.plots.diagram import meter_keys
 from harmoscope.plots.diagram_svg import Levels, legend_html
 from harmoscope.rt_core.quality.limits import Limits, bench_limits, voltage_limits
 
@@ -102,7 +103,4 @@ def thd_levels(bench: Bench, traces: Sequence[Trace], thd_pct: Floats) -> Levels
 
 
 def bench_legend(bench: Bench) -> str:
-    keys: Mapping[str, str] = {"meter-ring": "voltage meter", "meter": "current meter"}
-    if len(bench.fed_meters) < len(bench.meters):
-        keys = {**keys, "validator-ring": "validation"}
-    return legend_html("THD", "0", f"{thd_scale_pct(bench):g} %", keys)
+    return legend_html("THD", "0", f"{thd_scale_pct(bench):g} %", meter_keys(bench))

@@ -3,6 +3,17 @@
 import numpy as np
 
 from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import Bench
+from harmoscope.rt_core.spectra import Spectrum
+
+_UNKNOWN_HZ = 50.0
+
+
+def trigger_hz(spectrum: Spectrum | None, bench: Bench | None) -> float:
+    """The window's frequency, or else the nominal one."""
+    if spectrum and spectrum.fundamental_hz > 0:
+        return spectrum.fundamental_hz
+    return bench.frequency_hz if bench else _UNKNOWN_HZ
 
 
 def trigger_s(time_s: Floats, wave: Floats, frequency_hz: float) -> float:

@@ -16,6 +16,7 @@ from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS
 from harmoscope.signal_spectra import Spectra
 from harmoscope.stored_run import StoredRun
+from harmoscope.text import counted
 
 _SHOWN_SIGNALS, _SHOWN_ORDERS = 15, 8
 _TABLES = ("waveforms", "measured", "spectra", "events")
@@ -28,7 +29,7 @@ _STYLE = Html(
 
 def run_html(run: StoredRun) -> str:
     """A summary that reads one window only, so that it shows at once."""
-    length = f"{len(run.signals)} signals, {run.length_s:.4g} s at {run.sample_rate_hz:.7g} Hz"
+    length = f"{counted(len(run.signals), 'signal')}, {run.length_s:.4g} s at {run.sample_rate_hz:.7g} Hz"
     parts = [tag("p", tag("b", run.bench.name if run.bench else "A recording"), f": {length}")]
     reading = Reading(run)
     if run.kept("spectra") and (spectrum := reading.spectrum(run.end_s)):
@@ -36,7 +37,10 @@ def run_html(run: StoredRun) -> str:
         shown = telling(reading.traces, thd(rms, sigma)[0], _SHOWN_SIGNALS)
         rows = [trace.column for trace in shown]
         text = f"The last window, from {spectrum.t_start_s:.3f} s, at {spectrum.fundamental_hz:.3f} Hz"
-        parts += [signal_table(shown, rms[rows], sigma[rows]), tag("p", tag("small", f"{text}; {len(rows)} signals."))]
+        parts += [
+            signal_table(shown, rms[rows], sigma[rows]),
+            tag("p", tag("small", f"{text}; {counted(len(rows), 'signal')}.")),
+        ]
     if kinds := [event["kind"] for event in run.events]:
         counts = (f"{explain(kind).title.lower()} ({kinds.count(kind)})" for kind in dict.fromkeys(kinds))
         parts.append(tag("p", "Events: ", ", ".join(counts)))
@@ -44,7 +48,7 @@ def run_html(run: StoredRun) -> str:
 
 
 def spectra_html(spectra: Spectra) -> str:
-    parts: list[object] = [tag("b", spectra.signal), f": {len(spectra)} windows"]
+    parts: list[object] = [tag("b", spectra.signal), f": {counted(len(spectra), 'window')}"]
     if not len(spectra):
         return tag("div", tag("p", *parts), style="harmoscope")
     rms, sigma = spectra.rms[-1], spectra.rms_sigma[-1]

@@ -8,8 +8,10 @@ from datetime import datetime
 
 import numpy as np
 
+from harmoscope.describing import worst_harmonic
 from harmoscope.io_drivers.outputs import PathLike, new_file
-from harmoscope.models.bench import Bench
+from harmoscope.models.elements.base import Element
+from harmoscope.models.elements.transformer import VectorGroup
 from harmoscope.models.errors import listing
 from harmoscope.plots import network_figures, signal_figures
 from harmoscope.plots.choice import Choice
@@ -24,8 +26,10 @@ from harmoscope.report.page import Html, Section, badge, facts, figure_of, folde
 from harmoscope.report.quality_sections import Verdicts
 from harmoscope.report.signal_table import signal_table
 from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS
+from harmoscope.rt_core.settings import PARTS
 from harmoscope.runs import Run, stored_run
 from harmoscope.stored_run import StoredRun
+from harmoscope.text import counted
 
 _DRAWN, _WIDTH_MM = 6, 215
 _MOST_EVENTS, _MOST_BENCH_LETTERS = 300, 500_000
@@ -65,13 +69,16 @@ class _Report:
         for done, part in enumerate(parts, 1):
             sections.append(part())
             self._progress(0.6 + 0.4 * done / len(parts))
-        source = run.header.acquisition.source
-        if run.bench:
-            subtitle = f"{len(run.signals)} signals estimated from {len(run.bench.fed_meters)} meters"
-            subtitle += f", on {'the simulated plant' if is_simulated(run.header) else source}." if source else "."
-        else:
-            subtitle = f"{len(run.signals)} measured channels, with no bench."
-        return page.page(run.bench.name if run.bench else source or "Recording", subtitle, self._tiles(), sections)
+        title = run.bench.name if run.bench else run.header.acquisition.source or "Recording"
+        return page.page(title, self._subtitle(), self._tiles(), sections)
+
+    def _subtitle(self) -> str:
+        run = self._run
+        if run.bench is None:
+            return f"{counted(len(run.signals), 'measured channel')}, with no bench."
+        text = f"{counted(len(run.signals), 'signal')} estimated from {counted(len(run.bench.fed_meters), 'meter')}"
+        source = "the simulated plant" if is_simulated(run.header) else run.header.acquisition.source
+        return f"{text}, on {source}." if source else f"{text}."
 
     def _tiles(self) -> dict[str, object]:
         run, thd_pct, seconds = self._run, self._found.total_thd_pct, self._run.length_s
@@ -107,7 +114,7 @@ class _Report:
             for kind in dict.fromkeys(event["kind"] for event in faults)
             if explain(kind).level == "fault"
         ]
-        red = " Red marks what was still wrong at the end." * bool(faulty)
+        red = " A red line or meter was still faulty at the end." * bool(faulty)
         return Section("Network", [*cards, page.drawing(svg, bench_legend(bench), diagram.bounds[2]), note(text, red)])
 
     def _signals(self) -> Section:
@@ -118,8 +125,8 @@ class _Report:
             text = "The run has no spectra: it is shorter than a cycle, or they were not kept."
             return Section("Signals", [tag("p", text), table(["Signal", "Known as", "Unit"], rows), *keys])
         text = (
-            f"Each order is its root mean square over the {len(self._reading.window_s)} windows. THD counts orders 2 "
-            f"to 50, and error bars are {ERROR_BAR_SIGMAS:g} standard errors of one window."
+            f"Each order is its root mean square over {counted(len(self._reading.window_s), 'window')}. "
+            f"THD counts orders 2 to 50, and error bars are {ERROR_BAR_SIGMAS:g} standard errors of one window."
         )
         listed = signal_table(self._traces, self._found.rms, self._found.rms_sigma, self._highest_pct)
         return Section("Signals", [tag("p", text), listed, *keys])
@@ -160,7 +167,7 @@ class _Report:
             return None
         rows = []
         for meter in run.validation:
-            worst = max((o for o in meter["orders"] if o["order"] > 1), key=lambda order: order["rmse"], default=None)
+            worst = worst_harmonic(meter)
             order = f"h{worst['order']}: {figure_of(worst['rmse'], meter['unit'], 3)}" if worst else ""
             errors = figure_of(meter["rmse"], meter["unit"], 3), figure_of(meter["rmse_pu"], "", 2)
             rows.append([meter["signal"], *errors, order])
@@ -175,9 +182,7 @@ class _Report:
             )
             parts = [tag("p", text)]
         if self._has_spectra and any(trace.meter is not None for trace in self._traces):
-            caption = (
-                "Measured and estimated harmonics, and their difference. A meter that is fed is no independent check."
-            )
+            caption = "Measured and estimated harmonics, and their difference. Only validation is an independent check."
             parts.append(image(network_figures.comparison(replace(self._choice, signals=None)), caption))
         return Section("Validation", parts)
 
@@ -210,7 +215,7 @@ class _Report:
             return None
         volts = sorted(set(bench.base_v.values()))
         entries = {
-            "Network": f"{len(bench.nodes)} nodes, {'one phase' if bench.phases == 1 else 'three phases'}",
+            "Network": f"{counted(len(bench.nodes), 'node')}, {'one phase' if bench.phases == 1 else 'three phases'}",
             "Nominal frequency": f"{bench.frequency_hz:g} Hz",
             "Base, per phase": f"{listing(f'{volt:.6g} V' for volt in volts)}; {bench.base_va:g} VA",
         }
@@ -226,44 +231,42 @@ class _Report:
         ]
         header = ["Meter", "Role", ">Noise", "Channel", ">Scale", ">Offset", ">Delay, µs"]
         text = bench.text[:_MOST_BENCH_LETTERS] + "\n…" * (len(bench.text) > _MOST_BENCH_LETTERS)
-        tables = table(["Element", "Kind", "Nodes", "Values"], _elements(bench)), table(header, meters)
+        elements = [_element_row(element, bench.phases) for element in bench.elements]
+        tables = table(["Element", "Kind", "Nodes", "Values"], elements), table(header, meters)
         return Section("Bench", [facts(entries), *tables, folded("The bench file", tag("pre", text))])
 
     def _settings(self) -> Section:
-        run, store = self._run, self._run.store
-        entries = {
-            "Source": store.header.acquisition.source or "an array",
-            "Start": run.header.acquisition.start_utc or "not known",
-        }
+        run, settings, taken = self._run, self._run.header.settings, self._run.header.acquisition
+        entries = {"Source": taken.source or "an array", "Start": taken.start_utc or "not known"}
         with suppress(ValueError):
-            entries["Start"] = f"{datetime.fromisoformat(run.header.acquisition.start_utc):%Y-%m-%d %H:%M:%S %Z}"
-        entries |= {"Samples": f"{run.samples} at {run.sample_rate_hz:.8g} Hz"}
+            entries["Start"] = f"{datetime.fromisoformat(taken.start_utc):%Y-%m-%d %H:%M:%S %Z}"
+        entries["Samples"] = f"{run.samples} at {run.sample_rate_hz:.8g} Hz"
         if run.bench:
-            entries |= {"Method": run.header.settings.method, "Lag": f"{run.header.settings.lag_samples or 0} samples"}
-        if run.header.settings.window_cycles:
-            entries["Window"] = f"{run.header.settings.window_cycles} cycles"
-        entries["Kept"] = listing(dict.fromkeys(name.partition("/")[0] for name in store.rows if name != "changes"))
-        if (latency_s := store.summary.get("latency_s")) and latency_s["median"] is not None:
+            entries |= {"Method": settings.method, "Lag": counted(settings.lag_samples or 0, "sample")}
+        if settings.window_cycles:
+            entries["Window"] = counted(settings.window_cycles, "cycle")
+        entries["Kept"] = listing(filter(run.kept, PARTS))
+        if (latency_s := run.summary.get("latency_s")) and latency_s["median"] is not None:
             entries["Latency"] = ", ".join(f"{name} {figure_of(1e3 * s, 'ms', 3)}" for name, s in latency_s.items())
-            entries["Overruns"] = str(store.summary.get("overruns", 0))
+            entries["Overruns"] = str(run.summary.get("overruns", 0))
         return Section("Settings", [facts(entries)])
 
 
-def _elements(bench: Bench) -> list[list[str]]:
-    def text(value: object) -> str:
-        if hasattr(value, "clock"):
-            return f"{value[0]}{value[1].lower()}{value[2]}"  # type: ignore[index]
-        if isinstance(value, tuple):
-            return text(value[0]) if len(set(value)) == 1 else f"[{', '.join(map(text, value))}]"
-        return f"{value:.6g}" if isinstance(value, float) else str(value).lower()
+def _element_row(element: Element, phases: int) -> list[str]:
+    """With the values that differ from their defaults."""
+    hidden = {"name", "node", "from_node", "to_node", *(["vector_group"] if phases == 1 else [])}
+    values = [
+        f"{field.name} {_value_text(value)}"
+        for field in fields(element)
+        if field.name not in hidden
+        and (value := getattr(element, field.name)) not in (None, field.default, (0,) * phases)
+    ]
+    return [element.name, element.kind.replace("_", " "), " to ".join(element.nodes), ", ".join(values)]
 
-    def values(element: object) -> str:
-        own = (f for f in fields(element) if f.name not in ("name", "node", "from_node", "to_node"))  # type: ignore[arg-type]
-        given = {
-            f.name: value for f in own if (value := getattr(element, f.name)) not in (None, f.default, (0,), (0, 0, 0))
-        }
-        return ", ".join(
-            f"{key} {text(value)}" for key, value in given.items() if bench.phases == 3 or key != "vector_group"
-        )
 
-    return [[e.name, e.kind.replace("_", " "), " to ".join(e.nodes), values(e)] for e in bench.elements]
+def _value_text(value: object) -> str:
+    if isinstance(value, VectorGroup):
+        return f"{value.from_winding}{value.to_winding.lower()}{value.clock}"
+    if isinstance(value, tuple):  # one for each phase
+        return _value_text(value[0]) if len(set(value)) == 1 else f"[{', '.join(map(_value_text, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value).lower()

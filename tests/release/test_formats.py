@@ -1,5 +1,6 @@
 """Files that a release stored. They are never rewritten, and every later release must open them whole."""
 
+import json
 from pathlib import Path
 
 import h5py
@@ -31,3 +32,18 @@ def test_its_recorded_changes_still_give_its_estimates(folder):
     stored, again = harmoscope.open_run(folder / "run.h5"), harmoscope.replay(folder / "bench.toml", folder / "run.h5")
     for signal, quantity in stored.bench.quantities.items():
         np.testing.assert_allclose(again.waveform(signal), stored.waveform(signal), atol=1e-5 * quantity.base)
+
+
+def layout(path):
+    with h5py.File(path) as file:
+        names = []
+        file.visit(names.append)
+        tables = {name: (file[name].dtype, file[name].shape[1:]) for name in names if name != "spectra"}
+        texts = file["settings"][()], file["changes"][()].tobytes().splitlines()[0], file["summary"][0]
+        return tables, {key: type(value) for key, value in file.attrs.items()}, [set(json.loads(t)) for t in texts]
+
+
+def test_a_new_run_file_is_laid_out_as_the_latest_stored_one(tmp_path):
+    """Users' own programs read run files too. Another layout needs another format version."""
+    harmoscope.replay(FOLDERS[-1] / "bench.toml", FOLDERS[-1] / "run.h5", out=tmp_path / "new.h5")
+    assert layout(tmp_path / "new.h5") == layout(FOLDERS[-1] / "run.h5")

@@ -50,7 +50,7 @@ def visiting(page, url):
 
 @contextmanager
 def showing(page, run):
-    with harmoscope.open_console(run, "0") as console, visiting(page, console.url):
+    with harmoscope.open_console(run, listen=0) as console, visiting(page, console.url):
         yield page.locator(".lane")
 
 

@@ -1,4 +1,5 @@
 import re
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import matplotlib as mpl
@@ -79,6 +80,22 @@ def test_three_phases_share_their_axes_and_trends_follow_the_windows(three_phase
     (axes,) = three_phase.plot_waveforms(["v_4"]).axes
     assert [line.get_label()[-1] for line in axes.lines] == ["a", "b", "c"]
     assert run.plot_trends(["v_3"]).axes[0].lines[0].get_ydata() == pytest.approx(run.spectra("v_3").thd_pct)
+
+
+def test_a_phase_has_the_legends_colour_on_all_axes(three_phase):
+    figure = three_phase.plot_waveforms(["v_3_b", "v_3_c", "v_4_c", "i_Drive"])
+    (legend,) = figure.legends
+    keys = {text.get_text(): line.get_color() for text, line in zip(legend.texts, legend.legend_handles, strict=True)}
+    assert list(keys) == [f"estimated, phase {phase}" for phase in "abc"] and len(set(keys.values())) == 3
+    assert all(line.get_color() == keys[line.get_label()] for axes in figure.axes for line in axes.lines)
+
+
+def test_a_comparison_fits_one_column(run):
+    figure = run.plot_comparison(["v_5"], width_mm=88)
+    figure.draw_without_rendering()
+    for texts in ([axes._left_title for axes in figure.axes[:3]], figure.axes[0].get_xticklabels()):
+        boxes = [text.get_window_extent() for text in texts]
+        assert len(boxes) > 1 and all(left.x1 < right.x0 for left, right in pairwise(boxes))
 
 
 @pytest.mark.parametrize("kind", ["diagram", "map"])

@@ -37,7 +37,7 @@ def unpack(text):
 
 @pytest.fixture(scope="module")
 def console(run):
-    with harmoscope.open_console(run, "0") as served:
+    with harmoscope.open_console(run, listen=0) as served:
         yield served
 
 
@@ -46,30 +46,30 @@ def test_the_page_comes_with_a_policy_that_keeps_it_at_home(console):
     assert (status, urlsplit(console.url).hostname) == (200, "127.0.0.1")
     assert "default-src 'self'" in headers["Content-Security-Policy"]
     assert "harmoscope" in text
-    assert "MIT" in fetch(console, "/vendor/uPlot.LICENSE.txt")[1]
+    assert "MIT" in fetch(console, "/page/vendor/uPlot.LICENSE.txt")[1]
 
 
 @pytest.mark.parametrize(
     ("path", "headers", "status"),
     [
-        ("/about", {"Host": "localhost:9"}, 200),
-        ("/about", {"Host": "localhost:9", "Origin": "http://localhost:9"}, 200),
+        ("/page/about", {"Host": "localhost:9"}, 200),
+        ("/page/about", {"Host": "localhost:9", "Origin": "http://localhost:9"}, 200),
         ("/", {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "document"}, 200),
-        ("/about", {"Host": "other.example"}, 403),
-        ("/about", {"Host": "localhost.other.example"}, 403),
-        ("/about", {"Host": ""}, 403),
-        ("/about", {"Origin": "http://other.example"}, 403),
-        ("/about", {"Host": "localhost:9", "Origin": "http://localhost:10"}, 403),
-        ("/about", {"Origin": "null"}, 403),
-        ("/about", {"Sec-Fetch-Site": "cross-site"}, 403),
+        ("/page/about", {"Host": "other.example"}, 403),
+        ("/page/about", {"Host": "localhost.other.example"}, 403),
+        ("/page/about", {"Host": ""}, 403),
+        ("/page/about", {"Origin": "http://other.example"}, 403),
+        ("/page/about", {"Host": "localhost:9", "Origin": "http://localhost:10"}, 403),
+        ("/page/about", {"Origin": "null"}, 403),
+        ("/page/about", {"Sec-Fetch-Site": "cross-site"}, 403),
         ("/../server.py", {}, 404),
-        ("/firing?load=NL5&firing_deg=9", {}, 404),
-        ("/waves?signals=999", {}, 400),
-        ("/waves?signals=", {}, 200),
-        ("/waves?cycles=1e9", {}, 400),
-        ("/status?t=nan", {}, 400),
-        ("/status?t=1e300", {}, 200),
-        ("/trend?quantity=51", {}, 400),
+        ("/page/firing?load=NL5&firing_deg=9", {}, 404),
+        ("/page/waves?signals=999", {}, 400),
+        ("/page/waves?signals=", {}, 200),
+        ("/page/waves?cycles=1e9", {}, 400),
+        ("/status?t_s=nan", {}, 400),
+        ("/status?t_s=1e300", {}, 200),
+        ("/page/trend?quantity=51", {}, 400),
     ],
 )
 def test_requests_are_checked(console, path, headers, status):
@@ -83,7 +83,7 @@ def test_off_loopback_every_path_needs_the_token(host):
     assert guard.token != Guard.at(host).token
     assert guard.url(8750).endswith(f":8750/{guard.token}/")
     assert guard.admit("GET", f"/{guard.token}/waves", headers) == "waves"
-    for path in ("/", "/waves", f"/{guard.token[:-1]}/waves", "/é/"):
+    for path in ("/", "/page/waves", f"/{guard.token[:-1]}/waves", "/é/"):
         with pytest.raises(PermissionError, match="token"):
             guard.admit("GET", path, headers)
     with pytest.raises(PermissionError, match="host name"):
@@ -94,15 +94,16 @@ def test_the_server_takes_a_token_with_an_outside_address(run, monkeypatch):
     """The bind is moved to loopback, and all else is as it would be."""
     listen = Server._listen
     monkeypatch.setattr(Server, "_listen", lambda server, *_: listen(server, "127.0.0.1", 0))
-    with harmoscope.open_console(run, "0.0.0.0:8750") as console:
-        assert fetch(console, "/about")[0] == 403
-        assert fetch(console, urlsplit(console.url).path + "about")[0] == 200
+    with harmoscope.open_console(run, listen="0.0.0.0:8750") as console:
+        assert fetch(console, "/page/about")[0] == 403
+        assert fetch(console, urlsplit(console.url).path + "page/about")[0] == 200
 
 
 def test_addresses(console, cli, run_path):
     assert [split_address(text) for text in (None, "81", ":81", "[::1]:81", "Lab")] == [
         *(("127.0.0.1", None), ("127.0.0.1", 81), ("127.0.0.1", 81), ("::1", 81), ("lab", None))
     ]
+    assert split_address(0) == ("127.0.0.1", 0)
     for listen, words in (("70000", "no address"), ("a b", "no address"), (urlsplit(console.url).port, "another port")):
         result = cli("console", run_path, "--listen", listen)
         assert result.code == 2
@@ -114,7 +115,7 @@ def test_addresses(console, cli, run_path):
 
 def test_frames_hold_still_and_carry_the_runs_own_numbers(console, run):
     v_5, v_3 = run.signals.index("v_5"), run.signals.index("v_3")
-    frames = [json.loads(fetch(console, f"/waves?signals={v_5},{v_3}&t={t_s}")[1]) for t_s in (0.21, 0.3337)]
+    frames = [json.loads(fetch(console, f"/page/waves?signals={v_5},{v_3}&t_s={t_s}")[1]) for t_s in (0.21, 0.3337)]
     grid = np.linspace(0, 33, 500)
     first, second = (np.interp(grid, unpack(each["time_ms"]), unpack(each["waves"][0])) for each in frames)
     assert np.std(first - second) < 1.0
@@ -123,10 +124,10 @@ def test_frames_hold_still_and_carry_the_runs_own_numbers(console, run):
     assert unpack(frames[0]["measured"][0])[:900] == pytest.approx(run.measured("v_5", start_s)[:900])
     assert frames[0]["measured"][1] is None
     assert not frames[0]["gaps_ms"]
-    frame = json.loads(fetch(console, "/waves?t=0.47")[1])
+    frame = json.loads(fetch(console, "/page/waves?t_s=0.47")[1])
     assert frame["start_s"] + unpack(frame["gaps_ms"]) / 1e3 == pytest.approx(np.array([15_000, 15_060]) / 30_720)
 
-    status = json.loads(fetch(console, f"/status?signals={v_5}&t=0.3&standard=en50160")[1])
+    status = json.loads(fetch(console, f"/page/panels?signals={v_5}&t_s=0.3&standard=en50160")[1])
     spectra, (shown,) = run.spectra("v_5"), status["spectra"]
     assert shown["thd_pct"] == pytest.approx(spectra.thd_pct[1])
     assert unpack(shown["pct"]) == pytest.approx(100 * spectra.rms[1] / spectra.rms[1, 1], rel=1e-5)
@@ -137,9 +138,9 @@ def test_frames_hold_still_and_carry_the_runs_own_numbers(console, run):
 @pytest.mark.parametrize("keep", ["raw", "waveforms", "spectra", "events"])
 def test_a_run_that_kept_one_part_still_answers(replay, keep):
     answers = Answers(Stored(stored_run(replay(keep=[keep]))))
-    for job in (answers.about, answers.waves, answers.status, answers.trend, answers.events):
-        assert json.loads(json_text(job({"signals": "1", "t": "9"})))
-    wave = unpack(answers.waves({"signals": "1", "t": "9"})["waves"][0])
+    for job in (answers.about, answers.waves, answers.status, answers.panels, answers.trend, answers.events):
+        assert json.loads(json_text(job({"signals": "1", "t_s": "9"})))
+    wave = unpack(answers.waves({"signals": "1", "t_s": "9"})["waves"][0])
     assert np.isfinite(wave).all() == (keep != "events")
     assert (answers.status({})["window"] is None) == (keep in ("waveforms", "events"))
 
@@ -150,8 +151,7 @@ def test_a_live_source_shows_the_newest_samples_and_a_gap_that_is_not_over(bench
     facts = {name: getattr(pipeline, name) for name in ("bench", "signals", "settings", "sample_rate_hz")}
     for block in blocks:
         tap.put(block, 1)
-    facts["_wiring"] = SimpleNamespace(source="sim")
-    live = Live(SimpleNamespace(**facts, subscribe=lambda: tap, set_firing_deg=None))
+    live = Live(SimpleNamespace(**facts, source="sim", subscribe=lambda: tap, set_firing_deg=None))
     live.close()
     time_s, waves, measured = live.samples([live.traces[1]], 0, 0.05)
     assert (waves[:, 0] == np.concatenate([block.waveform("v_2") for block in blocks])[-1536:]).all()
@@ -160,15 +160,20 @@ def test_a_live_source_shows_the_newest_samples_and_a_gap_that_is_not_over(bench
 
 
 def test_a_client_that_never_reads_or_leaves_abruptly_costs_a_live_run_nothing():
-    with harmoscope.stream("five_node", seconds=1) as live, harmoscope.open_console(live, "0") as console:
-        address, request = ("127.0.0.1", urlsplit(console.url).port), b"GET /frames HTTP/1.1\r\nHost: localhost\r\n\r\n"
+    with harmoscope.stream("five_node", seconds=1) as live, harmoscope.open_console(live, listen=0) as console:
+        address, request = (
+            ("127.0.0.1", urlsplit(console.url).port),
+            b"GET /page/frames HTTP/1.1\r\nHost: localhost\r\n\r\n",
+        )
         with socket.create_connection(address) as deaf:
             deaf.sendall(request)
             with socket.create_connection(address) as hasty:
                 hasty.sendall(request)
                 assert hasty.recv(15) == b"HTTP/1.1 200 OK"
-            assert fetch(console, "/firing", "POST", "load=NL5&firing_deg=9", Origin="http://other.example")[0] == 403
-            assert fetch(console, "/firing", "POST", "load=NL5&firing_deg=181")[0] == 400
-            assert "Did you mean 'NL5'" in fetch(console, "/firing", "POST", "load=NL&firing_deg=9")[1]
+            assert (
+                fetch(console, "/page/firing", "POST", "load=NL5&firing_deg=9", Origin="http://other.example")[0] == 403
+            )
+            assert fetch(console, "/page/firing", "POST", "load=NL5&firing_deg=181")[0] == 400
+            assert "Did you mean 'NL5'" in fetch(console, "/page/firing", "POST", "load=NL&firing_deg=9")[1]
             assert sum(map(len, live)) == 30_720
     assert (live.health()["lost_samples"], live.firing_deg) == (0, {"NL5": 90})

@@ -7,6 +7,7 @@ import pytest
 
 import harmoscope
 from harmoscope import stored_run as stored_run_module
+from harmoscope.describing import validation_table
 from harmoscope.io_drivers.run_file.memory import spilled
 from harmoscope.runs import stored_run
 
@@ -55,3 +56,19 @@ def test_unknown_options_are_refused(run):
         run.plot_spectra(colour="red")
     with pytest.raises(TypeError, match="waveform"):
         harmoscope.export(run, waveform="w.csv")
+
+
+def test_export_takes_a_three_phase_signal_by_its_name(three_phase, tmp_path):
+    harmoscope.export(three_phase, sequences=tmp_path / "q.csv", waveforms=tmp_path / "w.csv", signals=["v_2", "v_2_a"])
+    assert (tmp_path / "w.csv").read_text().splitlines()[0] == "time_s,v_2_a,v_2_b,v_2_c"
+    names = np.loadtxt(tmp_path / "q.csv", str, delimiter=",", skiprows=1, usecols=2)
+    assert set(names) == {"v_2_zero", "v_2_positive", "v_2_negative"}
+
+
+@pytest.mark.filterwarnings("ignore::harmoscope.HarmoscopeWarning")
+def test_a_validation_meter_that_read_nothing_has_nan_in_a_file_too(bench, raw, tmp_path):
+    samples = raw[:7000].copy()
+    samples[:, -1] = np.nan
+    run = harmoscope.replay(bench, samples, out=tmp_path / "run.h5")
+    assert [np.isnan(meter["rmse"]) for meter in run.validation] == [False, True]
+    assert validation_table(run.validation).splitlines()[-1].split() == ["i_NL5", "unknown"]

@@ -58,7 +58,7 @@ export class Lane {
     const { origin, phase } = this.signal, badge = this.part(".origin"), several = this.members.length > 1;
     Object.assign(badge, { textContent: BADGES[origin], title: this.about.origins[origin] }).dataset.tone = origin;
     setText(this.part(".wave h3"), `Waveform${several ? `, phase ${phase}` : ""}${this.signal.unit && `, ${this.signal.unit}`}`);
-    const others = several ? [["others", "estimated", "faint"]] : [];
+    const others = several ? [["other phases", "estimated", "faint"]] : [];
     const own = origin === "measured" ? [["measured", "measured"]] : [["estimated", "estimated"]];
     this.keys(".wave", [...own, ...others, ...this.meterKey()]);
   }

@@ -7,7 +7,7 @@ import { SignalTable, eventCard, showEvents, showFiring, showHealth, showValidat
 import { firstPlace, groupsAt, laneGroups, placeOf } from "./selection.js";
 import { Refusal, ask, byId, choices, element, refill, setText, unpack } from "./tools.js";
 
-const FRAME_MS = 30, STATUS_MS = 200, TREND_MS = 500, RETRY_MS = 1000, STARVED_POLLS = 7;
+const FRAME_MS = 30, PANELS_MS = 200, TREND_MS = 500, RETRY_MS = 1000, STARVED_POLLS = 7;
 const SETTLED_S = 0.1; // the filter has found the state by then
 const root = document.documentElement;
 const pause = (ms) => new Promise((done) => setTimeout(done, ms));
@@ -157,7 +157,7 @@ async function follow(path, periodMs, query, show) {
 async function followFrames(query) {
   let source, opened, newest, at;
   const retune = () => {
-    const wanted = running() && !link.lost && !document.hidden ? `frames?${new URLSearchParams(query())}` : "";
+    const wanted = running() && !link.lost && !document.hidden ? `page/frames?${new URLSearchParams(query())}` : "";
     if (wanted === opened && !(source?.readyState === EventSource.CLOSED && performance.now() - at > RETRY_MS)) return;
     source?.close();
     [source, opened, newest, at] = [wanted ? new EventSource(wanted) : null, wanted, null, performance.now()];
@@ -184,7 +184,7 @@ function showWaves(frame) {
   root.dataset.frames = +(root.dataset.frames ?? 0) + 1;
 }
 
-function showStatus(status) {
+function showPanels(status) {
   const { frames } = link, rate = frames.length > 1 ? (1e3 * (frames.length - 1)) / (frames.at(-1) - frames[0]) : 0;
   link.sameTime = status.t_s === link.t_s ? link.sameTime + 1 : 0;
   Object.assign(link, { t_s: status.t_s, over: status.over, events: status.events, refusal: "" });
@@ -249,12 +249,13 @@ else {
 seek(Math.min(about.start_s + SETTLED_S, (about.start_s + about.end_s) / 2));
 setPlaying(view.playing);
 
+// The server ignores `phase`, `log`, `seen` and `limit`: a change in one only makes the page ask and draw again.
 const signals = (pick) => lanes.flatMap(pick).join();
-const waves = () => ({ signals: signals((lane) => lane.members), cycles: view.cycles, t: view.t, phase: view.phase });
+const waves = () => ({ signals: signals((lane) => lane.members), cycles: view.cycles, t_s: view.t, phase: view.phase });
 follow("waves", Infinity, waves, showWaves);
 if (about.live) followFrames(waves);
-follow("status", STATUS_MS, () => ({ signals: signals((lane) => lane.number), standard: view.standard, t: view.t, log: view.log }), showStatus);
-follow("events", Infinity, () => ({ seen: link.events, t: Math.round(view.t) }), showTimeline);
+follow("panels", PANELS_MS, () => ({ signals: signals((lane) => lane.number), standard: view.standard, t_s: view.t, log: view.log }), showPanels);
+follow("events", Infinity, () => ({ seen: link.events, t_s: Math.round(view.t) }), showTimeline);
 for (const lane of lanes) {
   follow("trend", TREND_MS, () => ({ signals: lane.number, quantity: view.quantity, limit: lane.thdLimit }), (trend) => lane.showTrend(trend));
 }

@@ -2,7 +2,6 @@
 
 import { ask, byId, digits, duration, element, percent, refill, setText, unpack, withUnit } from "./tools.js";
 
-const KNOWN_FROM = { estimated: "model", metered: "meter", validation: "validation", measured: "meter" };
 const HANDS_OFF_MS = 1000;
 
 function clickableRow(action, ...cells) {
@@ -15,7 +14,7 @@ export class SignalTable {
     this.rows = about.signals.map(({ name, origin }, k) => clickableRow(
       () => onChoice(k),
       element("td", { title: name }, name),
-      element("td", { tone: origin, title: about.origins[origin] }, KNOWN_FROM[origin]),
+      element("td", { tone: origin, title: about.origins[origin] }, origin),
       element("td", { className: "number" }),
       element("td", { className: "number" }),
       element("td", { className: "gauge", tone: origin }, element("i")),

@@ -64,7 +64,7 @@ let runId;
 
 export async function ask(path, query = {}, method = "GET") {
   const parameters = new URLSearchParams(query);
-  const response = await (method === "GET" ? fetch(`${path}?${parameters}`) : fetch(path, { method, body: parameters }));
+  const response = await (method === "GET" ? fetch(`page/${path}?${parameters}`) : fetch(`page/${path}`, { method, body: parameters }));
   runId ??= response.headers.get("Run-Id");
   if (runId !== response.headers.get("Run-Id")) {
     location.reload(); // another run has taken the address
