@@ -60,7 +60,7 @@ class FileStore:
         attributes, settings = file.attrs, json.loads(file["settings"][()])
         signals, units, meters = (tuple(file[name].asstr()[()]) for name in ("signals", "units", "meters"))
         return Header(
-            bench=parse_bench(file["bench"].asstr()[()], f"the bench in {self.origin}") if "bench" in file else None,
+            bench=parse_bench(file["bench"].asstr()[()], f"{self.origin} (its bench)") if "bench" in file else None,
             settings=Settings(**settings | {"signals": settings["signals"] and tuple(settings["signals"])}),
             acquisition=Acquisition(
                 sample_rate_hz=float(attributes["sample_rate_hz"]),
