@@ -10,7 +10,7 @@ from harmoscope.models.bench import Bench
 from harmoscope.models.calibration.fitting import Fit
 from harmoscope.models.calibration.observations import Observations
 from harmoscope.models.calibration.response import Response
-from harmoscope.models.calibration.source_search import Search, shrunk_inputs
+from harmoscope.models.calibration.source_search import SourceSearch, load_at, shrunk_inputs
 from harmoscope.models.circuit import PHASE_PAIRS
 
 POOR_MISFIT = 2.0
@@ -65,7 +65,7 @@ def locate_sources(bench: Bench, observed: Observations) -> Location:
 
 
 def _locate(bench: Bench, observed: Observations, shares: Floats) -> Location:
-    search = Search(bench, observed, shares)
+    search = SourceSearch(bench, observed, shares)
     if not len(search.harmonics):
         supplies = [Supply(name, 0.0, [], dict.fromkeys(bench.nodes, 0.0)) for name in search.generators]
         return Location([], supplies, dict.fromkeys(bench.nodes, 0.0), [], math.nan)
@@ -74,13 +74,19 @@ def _locate(bench: Bench, observed: Observations, shares: Floats) -> Location:
         branch, windows = suspect
         meanwhile = observed.where(np.isin(observed.windows, windows))
         other = _locate(bench.switched([branch.name]), meanwhile, shares / shares[windows].sum())
-        if len(other.sources) < len(nodes) and not other.misfit > POOR_MISFIT:
+        if len(other.sources) < len(nodes) and not other.misfit > POOR_MISFIT:  # an untested fit passes
             return replace(other, switched={branch.name: "open" if branch.closed else "closed", **other.switched})
     if probe := search.wrong_probe(nodes):
-        other = _locate(bench, observed.without(probe[0]), shares)
+        signal, gain = probe
+        other = _locate(bench, observed.without(signal), shares)
         if len(other.sources) < len(nodes) and other.misfit <= POOR_MISFIT:
-            return replace(other, wrong_probes=dict([probe]) | other.wrong_probes)
-    found = search.fitted(nodes)
+            return replace(other, wrong_probes={signal: gain, **other.wrong_probes})
+    return _described(search, nodes)
+
+
+def _described(search: SourceSearch, nodes: frozenset[str]) -> Location:
+    """A generator that would have to be absurdly distorted is reported as a source at its node."""
+    bench, found = search.bench, search.fitted(nodes)
     hidden = [node for node in bench.nodes if node not in nodes and search.adds_nothing(nodes, node, found)]
     absurd = [search.generators[name] for name in search.absurd_supplies(found)]
     disguised = {generator.node: generator.name for generator in absurd if generator.node in hidden}
@@ -89,8 +95,8 @@ def _locate(bench: Bench, observed: Observations, shares: Floats) -> Location:
     voltages = _Voltages(search, found, inputs)
 
     def source(node: str) -> Source:
-        own = search.owners == f" {node}"
-        drawn_a = search.currents(found.response, inputs, f" {node}", node) * bench.base_va / bench.base_v[node]
+        own = search.owners == load_at(node)
+        drawn_a = search.currents(found.response, inputs, load_at(node), node) * bench.base_va / bench.base_v[node]
         power = np.abs(drawn_a) ** 2
         by_order = np.bincount(search.harmonics.orders, power.sum(axis=1))
         return Source(
@@ -122,7 +128,7 @@ def _locate(bench: Bench, observed: Observations, shares: Floats) -> Location:
 class _Voltages:
     """The nodes' harmonic voltages: to ground or, where there is none, between the phases."""
 
-    def __init__(self, search: Search, found: Fit, inputs: Complexes) -> None:
+    def __init__(self, search: SourceSearch, found: Fit, inputs: Complexes) -> None:
         self._search, self._found, self._inputs = search, found, inputs
         bench, model = search.bench, search.model
         phases, pairs = bench.circuit().suffixes, [f"_{pair}" for pair in PHASE_PAIRS]

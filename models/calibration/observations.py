@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harmoscope.models.arrays import Bools, Complexes, Floats
+from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
 
 UNKNOWN_PU2 = 1e12
 """The variance of a phasor that was not measured."""
@@ -18,8 +18,8 @@ class Observations:
     """RMS phasors in per unit. A row is one order of one window, order 0 being the mean; a column is a meter."""
 
     meters: tuple[str, ...]
-    windows: np.ndarray
-    orders: np.ndarray
+    windows: Ints
+    orders: Ints
     frequencies_hz: Floats
     phasors: Complexes
     variances: Floats

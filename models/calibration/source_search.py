@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from harmoscope.models.arrays import Bools, Complexes, Floats
+from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
 from harmoscope.models.bench import Bench
 from harmoscope.models.calibration.fitting import Fit, Projection, fit
 from harmoscope.models.calibration.observations import Observations
@@ -20,8 +20,8 @@ from harmoscope.models.calibration.response import Response, Sensitivities
 from harmoscope.models.elements import Branch, Generator, NonlinearLoad
 from harmoscope.models.network import reduce_equations
 
-MAX_SOURCES = 8
-MOST_SUPPLY_THD_PCT = 20.0
+_MOST_SOURCES = 8
+_MOST_SUPPLY_THD_PCT = 20.0
 """No supply is this distorted: such an EMF stands in for a source at the generator's node."""
 _ABSENT_INDUCTANCE = (-0.3, 0.7)  # the share of a generator's that harmonics may not meet
 _SWITCHED_COST_SHARE = 0.3
@@ -35,22 +35,27 @@ _POOR_SHARE = 0.3  # of the misfit that remains, which a further source must rem
 Nodes = frozenset[str]
 
 
+def load_at(node: str) -> str:
+    """The name of a node's unknown current. No name in a bench file starts with a space."""
+    return f" {node}"
+
+
 def without_sources(bench: Bench) -> Bench:
     return replace(bench, elements=tuple(e for e in bench.elements if not isinstance(e, NonlinearLoad)))
 
 
-class Search:
+class SourceSearch:
     """The bench with an unknown current at every node, of which each hypothesis frees a few."""
 
     def __init__(self, bench: Bench, observed: Observations, shares: Floats) -> None:
         self.bench = bench = without_sources(bench)
         network = reduce_equations(bench.circuit().equations(), bench.origin)
         floating = {s.node for s, flag in zip(network.signals, network.floating, strict=True) if flag and not s.element}
-        # A space keeps these names apart from the user's.
-        loads = [NonlinearLoad(name=f" {n}", node=n, wires=3 if n in floating else 4) for n in bench.nodes]
+        loads = [NonlinearLoad(name=load_at(n), node=n, wires=3 if n in floating else 4) for n in bench.nodes]
         parameters = list_parameters(bench, observed.meters)
         self.model = Sensitivities(replace(bench, elements=(*bench.elements, *loads)), observed.meters, parameters)
         self.owners = np.array([item.element for item in self.model.equations.inputs])
+        """The element that each input belongs to."""
         self.generators = {e.name: e for e in bench.elements if isinstance(e, Generator)}
         self.floating = floating
         widths = np.array([_WIDTHS[parameter.group] for parameter in parameters])
@@ -60,54 +65,61 @@ class Search:
         self.shares = shares
         self.weights = np.sqrt(shares[self.harmonics.windows])[:, None]
         """On each row's phasors, so that the sum of their squares is a mean over time."""
-        self.start = np.zeros(len(parameters))
+        self._start = np.zeros(len(parameters))
         self.fitted = cache(self._fit)
 
     def free(self, nodes: Iterable[str], quiet: Iterable[str] = ()) -> Bools:
-        return np.isin(self.owners, [*(f" {node}" for node in nodes), *(set(self.generators) - set(quiet))])
+        """The inputs that may be anything: these nodes' currents, and the EMFs of all but the `quiet` generators."""
+        return np.isin(self.owners, [*map(load_at, nodes), *(set(self.generators) - set(quiet))])
 
     def _fit(self, nodes: Nodes) -> Fit:
-        return fit(self.model, self.harmonics, self.free(nodes), self._prior, self.start)
+        return fit(self.model, self.harmonics, self.free(nodes), self._prior, self._start)
 
-    def projected(self, nodes: Nodes, at: Fit) -> Projection:
+    def _as_listed(self) -> Fit:
+        """The bench file's own values, and no source."""
+        return Fit(self.model, self.harmonics, self.free(()), self._start)
+
+    def _projected(self, nodes: Nodes, at: Fit) -> Projection:
         return at.freeing(self.free(nodes)).projection
 
-    def ranked(self, sets: Iterable[Nodes], at: Fit) -> list[Nodes]:
+    def _ranked(self, sets: Iterable[Nodes], at: Fit) -> list[Nodes]:
         """With the parameters held, which is quick. Among equals, the simplest explanation is first."""
 
         def cost(nodes: Nodes) -> tuple[float, list[str]]:
-            projection = self.projected(nodes, at)
+            projection = self._projected(nodes, at)
             return projection.cost + _complexity(projection), sorted(nodes)
 
         return sorted(set(sets), key=cost)
 
-    def excess(self, nodes: Nodes) -> float:
+    def _excess(self, nodes: Nodes) -> float:
+        """The cost that these sources leave, beyond what noise would."""
         found = self.fitted(nodes)
         return found.cost - found.projection.freedom
 
     def support(self, nodes: Nodes, fewer: Nodes) -> float:
         """Above 1, `nodes` explain more than chance would give their further inputs."""
         spent = max(self.fitted(fewer).projection.freedom - self.fitted(nodes).projection.freedom, 0)
-        needed = _LEAST_GAIN + _SIGNIFICANCE * math.sqrt(spent) + _POOR_SHARE * max(self.excess(nodes), 0)
-        return (self.excess(fewer) - self.excess(nodes)) / needed
+        needed = _LEAST_GAIN + _SIGNIFICANCE * math.sqrt(spent) + _POOR_SHARE * max(self._excess(nodes), 0)
+        return (self._excess(fewer) - self._excess(nodes)) / needed
 
     def best(self) -> Nodes:
+        """A beam search adds sources while the data support them; any that the others make needless then goes."""
         chosen: Nodes = frozenset()
-        beam, listed = [chosen], Fit(self.model, self.harmonics, self.free(()), self.start)
-        for _ in range(min(MAX_SOURCES, len(self.bench.nodes))):
+        beam, listed = [chosen], self._as_listed()
+        for _ in range(min(_MOST_SOURCES, len(self.bench.nodes))):
             found = self.fitted(chosen)
-            if found.cost < _LEAST_GAIN or self.excess(chosen) < _SIGNIFICANCE * math.sqrt(found.projection.freedom):
+            if found.cost < _LEAST_GAIN or self._excess(chosen) < _SIGNIFICANCE * math.sqrt(found.projection.freedom):
                 break
             wider = [nodes | {node} for nodes in beam for node in self.bench.nodes if node not in nodes]
-            beam = self.ranked(wider, listed)[:_BEAM]
-            trial = self._polished(self._likeliest([*beam[:_FITTED], self.ranked(wider, found)[0]]))
+            beam = self._ranked(wider, listed)[:_BEAM]
+            trial = self._polished(self._likeliest([*beam[:_FITTED], self._ranked(wider, found)[0]]))
             beam.append(trial)
             if self.support(trial, chosen) > 1:
                 chosen = trial
             elif len(trial) > len(chosen) + 1:
                 break
         while weak := [node for node in sorted(chosen) if self.support(chosen, chosen - {node}) <= 1]:
-            chosen = min((chosen - {node} for node in weak), key=self.excess)
+            chosen = min((chosen - {node} for node in weak), key=self._excess)
         return chosen
 
     def _likeliest(self, sets: Sequence[Nodes]) -> Nodes:
@@ -115,7 +127,7 @@ class Search:
 
     def _swaps(self, nodes: Nodes, node: str) -> list[Nodes]:
         others = (nodes - {node} | {other} for other in self.bench.nodes if other not in nodes)
-        return self.ranked(others, self.fitted(nodes))
+        return self._ranked(others, self.fitted(nodes))
 
     def _polished(self, nodes: Nodes) -> Nodes:
         while True:
@@ -126,7 +138,7 @@ class Search:
 
     def adds_nothing(self, nodes: Nodes, node: str, at: Fit) -> bool:
         """Whether all that a source at `node` could show the meters, the supplies and `nodes` could show too."""
-        spent = self.projected(nodes, at).freedom - self.projected(nodes | {node}, at).freedom
+        spent = self._projected(nodes, at).freedom - self._projected(nodes | {node}, at).freedom
         return spent < len(self.harmonics) / 2
 
     def rivals(self, nodes: Nodes, node: str) -> list[str]:
@@ -134,7 +146,7 @@ class Search:
         found, failures = self.fitted(nodes), 0
         rivals: list[str] = []
         margin = _LEAST_GAIN + 2 * math.sqrt(len(self.harmonics) * self.bench.phases)
-        margin += _POOR_SHARE * max(self.excess(nodes), 0)
+        margin += _POOR_SHARE * max(self._excess(nodes), 0)
         absurd = set(self.absurd_supplies(found))
         for swap in self._swaps(nodes, node):
             other = found.freeing(self.free(swap))
@@ -166,10 +178,11 @@ class Search:
             emfs = inputs[:, self.owners == name]
             drops = reactances * self.currents(at.response, inputs, name, generator.node)
             absent = np.clip(np.vdot(drops, emfs).real / (np.vdot(drops, drops).real + 1e-30), *_ABSENT_INDUCTANCE)
-            absurd += [name] * (max(self.thd_pct(emfs - absent * drops), self.thd_pct(emfs) / 2) > MOST_SUPPLY_THD_PCT)
+            if max(self.thd_pct(emfs - absent * drops), self.thd_pct(emfs) / 2) > _MOST_SUPPLY_THD_PCT:
+                absurd.append(name)
         return absurd
 
-    def switched_branch(self, nodes: Nodes) -> tuple[Branch, np.ndarray] | None:
+    def switched_branch(self, nodes: Nodes) -> tuple[Branch, Ints] | None:
         """A line that has opened or closed imitates sources at its ends: the likeliest, and its windows."""
         suspects = []
         probes = [parameter for parameter in self.model.parameters if parameter.group in ("gain", "delay")]
@@ -194,17 +207,21 @@ class Search:
 
     def wrong_probe(self, nodes: Nodes) -> tuple[str, float] | None:
         """A dead, reversed or misscaled probe imitates sources: the likeliest, and its gain, if fewer then suffice."""
-        listed, tried = Fit(self.model, self.harmonics, self.free(()), self.start), []
-        fewer = {nodes - {node} for node in nodes} | {frozenset([node]) for node in self.bench.nodes if len(nodes) > 1}
+        if not nodes:
+            return None
+        listed, tried = self._as_listed(), []
+        fewer = {frozenset[str](), *(nodes - {node} for node in nodes)}
+        if len(nodes) > 1:
+            fewer |= {frozenset([node]) for node in self.bench.nodes}
         for column, meter in enumerate(self.harmonics.meters):
             seen = self.harmonics.without(meter)
-            for rest in sorted(fewer | {frozenset()} if nodes else (), key=sorted):
+            for rest in sorted(fewer, key=sorted):
                 projection = Projection(listed.response.gain, seen, self.free(rest))
                 if projection.freedom:
                     tried.append((projection.cost / projection.freedom, column, seen, rest))
         found = []
         for _, column, seen, rest in sorted(tried, key=lambda trial: trial[0])[:_FITTED]:
-            others = fit(self.model, seen, self.free(rest), self._prior, self.start)
+            others = fit(self.model, seen, self.free(rest), self._prior, self._start)
             implied = (others.response.gain[:, column] * shrunk_inputs(others.projection, others.free)).sum(axis=1)
             read = self.harmonics.phasors[:, column]
             gain = float(np.vdot(implied, read).real / (np.vdot(implied, implied).real + 1e-30))
@@ -212,11 +229,15 @@ class Search:
             excess = others.cost - others.projection.freedom
             suffices = excess < _LEAST_GAIN + _SIGNIFICANCE * math.sqrt(others.projection.freedom)
             if suffices and abs(gain - 1) > _WRONG_GAIN and left < _GAIN_LEAVES * error:
-                found.append((left / error, self.harmonics.meters[column], gain))
+                # A meter that rightly reads little can pass for dead, so the gain has to explain that little too.
+                response = others.response.gain.copy()
+                response[:, column] *= gain
+                whole = Projection(response, self.harmonics, others.free)
+                found.append((whole.cost + others.prior_cost - whole.freedom, self.harmonics.meters[column], gain))
         return min(found)[1:] if found else None
 
 
-def _doubts(projection: Projection) -> tuple[Complexes, Complexes, Floats]:
+def _input_evidence(projection: Projection) -> tuple[Complexes, Complexes, Floats]:
     """The information on the free inputs, their pull, and each one's power beyond its noise."""
     adjoint = projection.weighted.conj().transpose(0, 2, 1)
     information, drive = adjoint @ projection.weighted, adjoint @ projection.measured[:, :, None]
@@ -227,13 +248,13 @@ def _doubts(projection: Projection) -> tuple[Complexes, Complexes, Floats]:
 
 def _complexity(projection: Projection) -> float:
     """Occam's penalty: the log of the room that the inputs take. An input that is not needed takes none."""
-    information, _, power = _doubts(projection)
+    information, _, power = _input_evidence(projection)
     return float(np.linalg.slogdet(np.eye(power.shape[1]) + information * power[:, None, :])[1].sum())
 
 
 def shrunk_inputs(projection: Projection, free: Bools) -> Complexes:
     """Least squares would count magnified noise as distortion."""
-    information, drive, power = _doubts(projection)
+    information, drive, power = _input_evidence(projection)
     inputs = np.zeros((len(drive), len(free)), complex)
     inputs[:, free] = np.linalg.solve(information + np.eye(power.shape[1]) / power[:, None, :], drive)[:, :, 0]
     return inputs

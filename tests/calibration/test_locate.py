@@ -84,7 +84,7 @@ def test_a_meter_on_a_listed_load_is_ignored():
     assert nodes(harmoscope.locate(bench, capture(bench, {})[0])) == ["5"]
 
 
-@pytest.mark.parametrize(("column", "gain"), [(3, -1.0), (5, 0.85)])
+@pytest.mark.parametrize(("column", "gain"), [(3, -1.0), (5, 0.85), (1, 1.3)])
 def test_a_wrong_probe_does_not_pass_for_sources(column, gain):
     raw, name = record("five_node_source_at_3")[0][:13000].copy(), FIVE.meters[column].signal
     raw[:, column] *= gain
