@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import fields, replace
 from pathlib import PurePath
 
@@ -24,18 +24,22 @@ _TOP_KEYS = (
 
 
 def parse_bench(text: str, origin: str) -> Bench:
+    """`origin` is the file's path, perhaps with a remark after it. Its stem is the bench's default name."""
     top = Table.parse(text, origin)
+    if not top.values:
+        raise top.error(None, "the bench file is empty. Start from a shipped one: see 'harmoscope init'.")
     version = top.integer("format_version", range(1, 10**6), FORMAT_VERSION)
     if version > FORMAT_VERSION:
         raise top.error("format_version", f"format_version {version} is from a newer harmoscope. Upgrade this one.")
     top.allow(_TOP_KEYS)
     phases = top.integer("phases", range(1, 4, 2), 1)
     frequency_hz, sample_rate_hz = top.number("frequency_hz"), top.number("sample_rate_hz")
-    if not SAMPLES_PER_CYCLE[0] <= sample_rate_hz / frequency_hz <= SAMPLES_PER_CYCLE[1]:
+    least, most = SAMPLES_PER_CYCLE
+    if not least <= sample_rate_hz / frequency_hz <= most:
         raise top.error(
             "sample_rate_hz",
             f"sample_rate_hz gives {sample_rate_hz / frequency_hz:.3g} samples a cycle. "
-            f"Use a rate that gives from {SAMPLES_PER_CYCLE[0]} to {SAMPLES_PER_CYCLE[1]}.",
+            f"Use a rate that gives from {least} to {most}.",
         )
     if "base" not in top:
         raise top.error(None, "[base] is missing. Add it, with voltage_v and power_va (per phase, RMS).")
@@ -55,7 +59,7 @@ def parse_bench(text: str, origin: str) -> Bench:
         origin=origin,
         text=text,
     )
-    signals = _check_circuit(top, bench, placed)
+    signals = _checked_signals(top, bench, placed)
     bench = replace(
         bench,
         meters=_read_meters(top.tables("meter"), signals),
@@ -116,8 +120,8 @@ def _natural_order(name: str) -> list[tuple[int, str]]:
     return [(int(part), part) if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)]
 
 
-def _check_circuit(top: Table, bench: Bench, placed: Sequence[tuple[Element, Table]]) -> dict[str, str]:
-    """Refuse a bench that is too large or has two signals of one name. Returns each signal's owner."""
+def _checked_signals(top: Table, bench: Bench, placed: Sequence[tuple[Element, Table]]) -> Collection[str]:
+    """The signals' names. A bench that is too large, or has two signals of one name, is refused."""
     circuit = bench.circuit()
     size = len(circuit.variables) + len(circuit.inputs)
     if size > MAX_VARIABLES or len(circuit.signals) > 4 * MAX_VARIABLES:
@@ -135,10 +139,10 @@ def _check_circuit(top: Table, bench: Bench, placed: Sequence[tuple[Element, Tab
                 "name", f"{owners[signal.name]} and {owner} both give a signal named {signal.name}. Rename one."
             )
         owners[signal.name] = owner
-    return owners
+    return owners.keys()
 
 
-def _read_meters(tables: Sequence[Table], signals: dict[str, str]) -> tuple[Meter, ...]:
+def _read_meters(tables: Sequence[Table], signals: Collection[str]) -> tuple[Meter, ...]:
     meters: dict[str, Meter] = {}
     for table in tables:
         meter = Meter.read(table, signals)

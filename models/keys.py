@@ -5,13 +5,14 @@ import tomllib
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from harmoscope.models.errors import InputError, suggestion
 
 PerPhase = tuple[float, ...]
 """One value for each of the bench's phases."""
 
+Sign = Literal["positive", "zero or more", "not zero", "any"]
 Address = tuple[str | int, ...]
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\]]+)\]")
 _KEY = re.compile(r"""\s*["']?([^=#"'\s]+)["']?\s*=""")
@@ -56,20 +57,23 @@ class Table:
             if key not in keys:
                 raise self.error(key, f"unknown key '{key}'. {suggestion(key, keys)}")
 
-    def _get(self, key: str, default: Any, example: str) -> Any:
+    def _get(self, key: str, default: Any, form: str) -> Any:
         if key not in self.values and default is None:
-            raise self.error(None, f"{key} is missing. Add a line such as {key} = {example}")
+            raise self.error(None, f"{key} is missing. Add a line that gives it as {form}.")
         return self.values.get(key, default)
 
     def text(self, key: str, default: str | None = None) -> str:
-        value = self._get(key, default, '"A"')
+        value = self._get(key, default, "text in quotes")
         if isinstance(value, int) and not isinstance(value, bool):
             value = str(value)
         if not isinstance(value, str) or not value.strip():
             raise self.error(key, f'{key} must be text, not {value!r}. Write it in quotes, as in {key} = "A"')
-        if len(value) > _MAX_NAME_LENGTH or not value.strip().replace("\xa0", " ").isprintable():
-            raise self.error(key, f"{key} must be one line of at most {_MAX_NAME_LENGTH} characters. Shorten it.")
-        return value.strip()
+        value = tidy_name(value)
+        if len(value) > _MAX_NAME_LENGTH:
+            raise self.error(key, f"{key} is longer than {_MAX_NAME_LENGTH} characters. Shorten it.")
+        if not value.isprintable():
+            raise self.error(key, f"{key} is {value!r}, with a line break, a tab or an invisible character. Remove it.")
+        return value
 
     def choice(self, key: str, choices: Collection[str], default: str | None = None) -> str:
         value = self.text(key, default)
@@ -91,15 +95,14 @@ class Table:
             raise self.error(key, f"{key} is {value:g}. Use {cure}.")
         return int(value)
 
-    def number(self, key: str, default: float | None = None, *, sign: str = "positive") -> float:
-        """`sign` is 'positive', 'zero or more', 'not zero' or 'any'."""
-        value = self._get(key, default, "1.5" + (" (or 0, for none)" if sign == "zero or more" else ""))
+    def number(self, key: str, default: float | None = None, *, sign: Sign = "positive") -> float:
+        value = self._get(key, default, "a number, or 0 for none" if sign == "zero or more" else "a number")
         return self._checked(key, value, sign) if key in self else value
 
-    def optional_number(self, key: str, *, sign: str = "positive") -> float | None:
+    def optional_number(self, key: str, *, sign: Sign = "positive") -> float | None:
         return self.number(key, sign=sign) if key in self else None
 
-    def per_phase(self, key: str, phases: int, default: float | None = None, *, sign: str = "positive") -> PerPhase:
+    def per_phase(self, key: str, phases: int, default: float | None = None, *, sign: Sign = "positive") -> PerPhase:
         value = self.values.get(key)
         if not isinstance(value, list):
             return (self.number(key, default, sign=sign),) * phases
@@ -108,12 +111,12 @@ class Table:
             raise self.error(key, f"{key} is a list of {len(value)} values. {cure}")
         return tuple(self._checked(key, item, sign) for item in value)
 
-    def optional_per_phase(self, key: str, phases: int, *, sign: str = "positive") -> PerPhase | None:
+    def optional_per_phase(self, key: str, phases: int, *, sign: Sign = "positive") -> PerPhase | None:
         return self.per_phase(key, phases, sign=sign) if key in self else None
 
-    def _checked(self, key: str, value: Any, sign: str) -> float:
+    def _checked(self, key: str, value: Any, sign: Sign) -> float:
         if isinstance(value, bool) or not isinstance(value, int | float):
-            raise self.error(key, f"{key} is {value!r}. Write a plain number in SI units, without quotes: 4.7e-3")
+            raise self.error(key, f"{key} is {value!r}. Write a plain number, with no quotes and no unit.")
         if value != 0 and not _MAGNITUDES[0] <= abs(value) <= _MAGNITUDES[1]:
             raise self.error(key, f"{key} is {value}. Use a finite value, between 1e-18 and 1e18 in size.")
         if not {"positive": value > 0, "zero or more": value >= 0, "not zero": value != 0, "any": True}[sign]:
@@ -133,6 +136,11 @@ class Table:
         if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
             raise self.error(key, f"{key} must be a list of tables. Start each with [[{key}]], in double brackets.")
         return [Table(item, self.origin, (*self.address, key, index), self.lines) for index, item in enumerate(value)]
+
+
+def tidy_name(value: object) -> str:
+    """Names that look the same are the same, whatever spaces were pasted with them."""
+    return str(value).replace("\xa0", " ").strip()
 
 
 def _line_numbers(text: str) -> dict[Address, int]:
@@ -156,6 +164,8 @@ def _line_numbers(text: str) -> dict[Address, int]:
 def _syntax_cure(text: str, error: Exception) -> str:
     found = re.search(r"line (\d+)", str(error))
     line = text.split("\n")[int(found[1]) - 1].partition("#")[0] if found else ""
+    if re.search(r"[^\S \t\r]", line):
+        return "The line holds a special space, as text from a web page may. Type its spaces again."
     if re.search(r"=\s*-?\d+,\d", line):
         return "Write decimals with a point, not a comma."
     if re.search(r"=\s*[+-]?(?:\.\d|\d+\.(?!\d))", line):

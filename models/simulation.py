@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 from harmoscope.models.bench import Bench
 from harmoscope.models.elements import Branch, Element, Generator, NonlinearLoad
-from harmoscope.models.elements.base import NONE_OR_MORE
 from harmoscope.models.errors import suggestion
-from harmoscope.models.keys import PerPhase, Table
+from harmoscope.models.keys import PerPhase, Sign, Table
 
-MAX_CHANGES = 500
+_MAX_CHANGES = 500
 _MAX_HARMONICS = 200
-_MAX_ORDER = 200
+_MAX_SIMULATED_ORDER = 200
 _KEYS = (
     *("frequency_hz", "drift_hz", "drift_period_s", "repeat_s", "element_error_pct", "steps_per_cycle"),
     *("element", "change", "fault"),
@@ -26,7 +25,15 @@ _DEVICE_KEYS = {
     "six_pulse": ("r_ohm", "l_h", "c_f", "dc_l_h", "firing_deg"),
     "inverter": ("power_w", "r_ohm", "l_h", *_PWM_KEYS),
 }
-_SIGNS = {"l_h": NONE_OR_MORE, "c_f": NONE_OR_MORE, "dc_l_h": NONE_OR_MORE, "firing_deg": "any", "power_w": "not zero"}
+_SIGNS: dict[str, Sign] = {
+    "l_h": "zero or more",
+    "c_f": "zero or more",
+    "dc_l_h": "zero or more",
+    "firing_deg": "any",
+    "power_w": "not zero",
+    "emf_v": "zero or more",
+    "phase_deg": "any",
+}
 _FAULT_KEYS = {
     "gain": ("size_pct", "ramp_s"),
     "offset": ("size_pct", "ramp_s"),
@@ -168,13 +175,13 @@ def _read_stages(bench: Bench) -> tuple[Stage, ...]:
     )
     named = set()
     for table in bench.simulation.tables("element"):
-        _apply(table, first, bench, ("device",))
+        _apply(table, first, bench, is_change=False)
         if table.text("name") in named:
             raise table.error("name", "this element has a table already. Merge them, or use [[simulation.change]].")
         named.add(table.text("name"))
     changes = bench.simulation.tables("change")
-    if len(changes) > MAX_CHANGES:
-        raise changes[MAX_CHANGES].error(None, f"the limit is {MAX_CHANGES} changes. Use repeat_s for a long run.")
+    if len(changes) > _MAX_CHANGES:
+        raise changes[_MAX_CHANGES].error(None, f"the limit is {_MAX_CHANGES} changes. Use repeat_s for a long run.")
 
     def time_s(table: Table) -> float:
         return table.number("t_s")
@@ -182,12 +189,12 @@ def _read_stages(bench: Bench) -> tuple[Stage, ...]:
     stages = [first]
     for t_s, group in groupby(sorted(changes, key=time_s), time_s):
         tables, last = list(group), stages[-1]
-        ramp_s = max(table.number("ramp_s", 0.0, sign=NONE_OR_MORE) for table in tables)
+        ramp_s = max(table.number("ramp_s", 0.0, sign="zero or more") for table in tables)
         stages.append(
             Stage(t_s=t_s, ramp_s=ramp_s, elements={**last.elements}, emfs={**last.emfs}, devices={**last.devices})
         )
         for table in tables:
-            _apply(table, stages[-1], bench, ("t_s",))
+            _apply(table, stages[-1], bench, is_change=True)
     if len({h.order for stage in stages for emf in stage.emfs.values() for h in emf.harmonics}) > _MAX_HARMONICS:
         raise bench.simulation.error(None, f"the EMFs have over {_MAX_HARMONICS} orders in all. Use fewer.")
     # A schedule that repeats comes back to its first EMFs as gently as it left them.
@@ -198,23 +205,25 @@ def _new_device(kind: str) -> Device:
     return Device(device=kind, firing_deg=90.0 if kind == "dimmer" else 0.0)
 
 
-def _apply(table: Table, stage: Stage, bench: Bench, extra_keys: tuple[str, ...]) -> None:
+def _apply(table: Table, stage: Stage, bench: Bench, *, is_change: bool) -> None:
     """Put one table's values into a stage."""
     name = table.text("name")
     if name not in stage.elements:
         cure = f"{suggestion(name, stage.elements)} If the element is gone, remove this table too."
         raise table.error("name", f"the bench has no element '{name}'. {cure}")
-    if "device" in table and "t_s" in extra_keys:
+    if "device" in table and is_change:
         raise table.error("device", "a device keeps its kind. Set device in a [[simulation.element]] table.")
-    element, keys = stage.elements[name], ["name", *extra_keys]
+    element, keys = stage.elements[name], ["name", "t_s"] if is_change else ["name"]
+    if not is_change and isinstance(element, NonlinearLoad | Generator):
+        keys.append("device")
     if isinstance(element, NonlinearLoad):
         stage.devices[name] = _read_device(table, stage.devices[name], element, bench, keys)
         return
     keys += value_keys(element)
     if isinstance(element, Generator):
-        stage.emfs[name] = _read_emf(table, stage.emfs[name], bench, keys + ["ramp_s"] * ("t_s" in keys))
+        stage.emfs[name] = _read_emf(table, stage.emfs[name], bench, [*keys, "ramp_s"] if is_change else keys)
     else:
-        table.allow([key for key in keys if key != "device"] + ["closed"] * isinstance(element, Branch))
+        table.allow([*keys, "closed"] if isinstance(element, Branch) else keys)
     stage.elements[name] = _true_element(table, element, bench.phases)
 
 
@@ -243,11 +252,11 @@ def _numbers(table: Table, keys: tuple[str, ...], bench: Bench) -> dict[str, Any
 
 def _read_emf(table: Table, emf: Emf, bench: Bench, keys: list[str]) -> Emf:
     device = table.choice("device", ("sine", "inverter"), emf.device)
-    table.allow([*keys, *_EMF_KEYS, *_PWM_KEYS * (device == "inverter")])
+    table.allow([*keys, *_EMF_KEYS, *(_PWM_KEYS if device == "inverter" else ())])
     values = _numbers(table, _PWM_KEYS, bench)
-    for key, sign in (("emf_v", NONE_OR_MORE), ("phase_deg", "any")):
+    for key in ("emf_v", "phase_deg"):
         if key in table:
-            values[key] = table.per_phase(key, bench.phases, sign=sign)
+            values[key] = table.per_phase(key, bench.phases, sign=_SIGNS[key])
     if "harmonics" in table:
         items = table.values["harmonics"]
         if not isinstance(items, list) or len(items) > _MAX_HARMONICS or not all(isinstance(i, dict) for i in items):
@@ -262,8 +271,8 @@ def _read_emf(table: Table, emf: Emf, bench: Bench, keys: list[str]) -> Emf:
 
 def _read_harmonic(table: Table) -> Harmonic:
     table.allow(("name", *Harmonic._fields))
-    order = _within(table, "order", None, 0, _MAX_ORDER)
-    return Harmonic(order, table.number("pct", sign=NONE_OR_MORE), table.number("phase_deg", 0.0, sign="any"))
+    order = _within(table, "order", None, 0, _MAX_SIMULATED_ORDER)
+    return Harmonic(order, table.number("pct", sign="zero or more"), table.number("phase_deg", 0.0, sign="any"))
 
 
 def _read_device(table: Table, device: Device, load: NonlinearLoad, bench: Bench, keys: list[str]) -> Device:
@@ -288,19 +297,19 @@ def _read_fault(table: Table, bench: Bench) -> Fault:
             raise table.error(key, f"the bench has no meter on '{name}'. {cure}")
         return name
 
-    t_s, end_s = table.number("t_s", 0.0, sign=NONE_OR_MORE), table.number("end_s", math.inf)
+    t_s, end_s = table.number("t_s", 0.0, sign="zero or more"), table.number("end_s", math.inf)
     if end_s <= t_s:
         raise table.error("end_s", f"end_s is {end_s:g}. Use a time after t_s, which is {t_s:g}.")
-    size_sign = "positive" if kind == "clipped" else "any"
+    size_sign: Sign = "positive" if kind == "clipped" else "any"
     return Fault(
         signal=meter("signal"),
         kind=kind,
         t_s=t_s,
         end_s=end_s,
         size_pct=table.number("size_pct", sign=size_sign) if "size_pct" in keys else 0.0,
-        ramp_s=table.number("ramp_s", 0.0, sign=NONE_OR_MORE),
+        ramp_s=table.number("ramp_s", 0.0, sign="zero or more"),
         rate_hz=table.number("rate_hz", 10.0),
-        order=_within(table, "order", 1.0, 0, _MAX_ORDER),
+        order=_within(table, "order", 1.0, 0, _MAX_SIMULATED_ORDER),
         phase_deg=table.number("phase_deg", 0.0, sign="any"),
         other=meter("other") if "other" in keys else "",
     )

@@ -8,8 +8,6 @@ from typing import Any, ClassVar, Self
 from harmoscope.models.circuit import PHASES, ZERO, Circuit, Sum
 from harmoscope.models.keys import Table
 
-NONE_OR_MORE = "zero or more"
-
 
 @dataclass(frozen=True, kw_only=True)
 class Element(ABC):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from harmoscope.models.circuit import Circuit
-from harmoscope.models.elements.base import NONE_OR_MORE, Shunt, three_phase_keys, wye
+from harmoscope.models.elements.base import Shunt, three_phase_keys, wye
 from harmoscope.models.keys import PerPhase, Table
 
 
@@ -23,8 +23,8 @@ class Generator(Shunt):
         return cls(
             name=table.text("name"),
             node=table.text("node"),
-            r_ohm=table.per_phase("r_ohm", phases, sign=NONE_OR_MORE),
-            l_h=table.per_phase("l_h", phases, sign=NONE_OR_MORE),
+            r_ohm=table.per_phase("r_ohm", phases, sign="zero or more"),
+            l_h=table.per_phase("l_h", phases, sign="zero or more"),
             core_r_ohm=table.optional_per_phase("core_r_ohm", phases),
             grounded=table.flag("grounded", True),
         )

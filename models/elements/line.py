@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from harmoscope.models.circuit import Circuit, Sum
-from harmoscope.models.elements.base import NONE_OR_MORE, Branch, three_phase_keys
+from harmoscope.models.elements.base import Branch, three_phase_keys
 from harmoscope.models.keys import PerPhase, Table
 
 
@@ -26,9 +26,9 @@ class Line(Branch):
         three_phase_keys(table, phases, "m_h")
         line = cls(
             **cls._common(table),
-            r_ohm=table.per_phase("r_ohm", phases, sign=NONE_OR_MORE),
-            l_h=table.per_phase("l_h", phases, sign=NONE_OR_MORE),
-            c_end_f=table.per_phase("c_end_f", phases, 0.0, sign=NONE_OR_MORE),
+            r_ohm=table.per_phase("r_ohm", phases, sign="zero or more"),
+            l_h=table.per_phase("l_h", phases, sign="zero or more"),
+            c_end_f=table.per_phase("c_end_f", phases, 0.0, sign="zero or more"),
             core_r_ohm=table.optional_per_phase("core_r_ohm", phases),
             m_h=table.optional_per_phase("m_h", phases, sign="any"),
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from harmoscope.models.circuit import ZERO, Circuit, Sum
-from harmoscope.models.elements.base import NONE_OR_MORE, Passive
+from harmoscope.models.elements.base import Passive
 from harmoscope.models.keys import PerPhase, Table
 
 
@@ -31,9 +31,9 @@ class Load(Passive):
             **common,
             r_ohm=table.optional_per_phase("r_ohm", legs),
             l_h=table.optional_per_phase("l_h", legs),
-            l_series_r_ohm=table.per_phase("l_series_r_ohm", legs, 0.0, sign=NONE_OR_MORE),
+            l_series_r_ohm=table.per_phase("l_series_r_ohm", legs, 0.0, sign="zero or more"),
             core_r_ohm=table.optional_per_phase("core_r_ohm", legs),
-            c_f=table.optional_per_phase("c_f", legs, sign=NONE_OR_MORE),
+            c_f=table.optional_per_phase("c_f", legs, sign="zero or more"),
         )
 
     def _stamp_legs(self, circuit: Circuit, across: Sequence[Sum]) -> Sequence[Sum]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from harmoscope.models.circuit import Circuit, Sum
-from harmoscope.models.elements.base import NONE_OR_MORE, Branch, three_phase_keys, wye
+from harmoscope.models.elements.base import Branch, three_phase_keys, wye
 from harmoscope.models.keys import PerPhase, Table
 
 _VECTOR_GROUP = re.compile(r"(D|YN|Y)(D|YN|Y)(\d{1,2})", re.ASCII)
@@ -37,8 +37,8 @@ class Transformer(Branch):
         return cls(
             **cls._common(table),
             ratio=table.number("ratio"),
-            r_ohm=table.per_phase("r_ohm", phases, sign=NONE_OR_MORE),
-            l_h=table.per_phase("l_h", phases, sign=NONE_OR_MORE),
+            r_ohm=table.per_phase("r_ohm", phases, sign="zero or more"),
+            l_h=table.per_phase("l_h", phases, sign="zero or more"),
             core_r_ohm=table.optional_per_phase("core_r_ohm", phases),
             vector_group=_read_vector_group(table),
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from harmoscope.models.circuit import Circuit, Sum
-from harmoscope.models.elements.base import NONE_OR_MORE, Passive
+from harmoscope.models.elements.base import Passive
 from harmoscope.models.keys import PerPhase, Table
 
 
@@ -23,8 +23,8 @@ class Trap(Passive):
         common, legs = cls._common(table, phases)
         return cls(
             **common,
-            r_ohm=table.per_phase("r_ohm", legs, sign=NONE_OR_MORE),
-            l_h=table.per_phase("l_h", legs, sign=NONE_OR_MORE),
+            r_ohm=table.per_phase("r_ohm", legs, sign="zero or more"),
+            l_h=table.per_phase("l_h", legs, sign="zero or more"),
             c_f=table.per_phase("c_f", legs),
             core_r_ohm=table.optional_per_phase("core_r_ohm", legs),
         )

@@ -8,7 +8,7 @@ import harmoscope
 from harmoscope.models.bench_file import parse_bench
 from harmoscope.models.network import build_network
 from support.outside import shared
-from support.records import bench_text
+from support.records import bench_text, simulated
 from support.spice_circuits import bench_of, branch, shunt, tables_of
 
 STIFF = '[[generator]]\nname = "{}"\nnode = "2"\nr_ohm = 0\nl_h = 0\n'
@@ -21,6 +21,8 @@ MISTAKES = [
     ("five_node", "r_ohm = 131.78", "r_ohm = 131,78", ["not valid TOML", "line", "not a comma"]),
     ("five_node", "l_h = 0.009884", "l_h = .009884", ["not valid TOML", "each side of the point"]),
     ("five_node", 'name = "L13"', r'name = "C:\lab"', ["not valid TOML", "single quotes"]),
+    ("five_node", "l_h = 0.009884", "l_h =\xa00.009884", ["not valid TOML", "special space"]),
+    ("five_node", 'name = "L13"', 'name = "L\u200b13"', ["[[line]]", r"'L\u200b13'", "invisible"]),
     ("five_node", "l_h = 0.009884\n", "", ["[[line]] L12", "l_h is missing"]),
     ("five_node", "c_f = 10.82e-6", "", ["Cap5", "at least one of"]),
     ("five_node", 'name = "L13"', 'name = "G1"', ["'G1' is repeated", "Rename"]),
@@ -62,6 +64,24 @@ def test_an_error_gives_the_line():
     text = bench_text("five_node").replace("r_ohm = 59.06", "r_ohm = -1")
     with pytest.raises(harmoscope.InputError, match=f"line {text.splitlines().index('r_ohm = -1') + 1},"):
         parse_bench(text, "bench.toml")
+
+
+def test_an_empty_file_points_to_init():
+    with pytest.raises(harmoscope.InputError, match=r"empty.*harmoscope init"):
+        parse_bench("# to do\n", "bench.toml")
+
+
+def test_a_pasted_space_does_not_make_another_node():
+    tables = tables_of(generator=[shunt("G", "bus 1", r_ohm=1, l_h=0.01)], load=[shunt("R", "bus\xa01", r_ohm=50)])
+    assert bench_of(tables).nodes == ("bus 1",)
+
+
+def test_a_bench_with_no_name_takes_that_of_the_file_that_holds_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "lab.toml").write_text(bench_text("radial").replace('name = "Radial bench"', ""), encoding="utf-8")
+    assert harmoscope.load_bench(tmp_path / "lab.toml").name == "lab"
+    harmoscope.replay(tmp_path / "lab.toml", simulated("radial", 0.5)[0], out="monday.h5", keep=["raw"])
+    assert harmoscope.open_run("monday.h5").bench.name == "monday"
 
 
 def test_a_load_with_no_way_back_is_contradictory():
