@@ -37,6 +37,7 @@ class Plausibility:
         return estimates
 
     def conclude(self) -> None:
+        """Refuse a record whose empty columns leave the bench blind, and warn of voltages that cannot be right."""
         self._check_empty_meters()
         odd = np.flatnonzero(~self._ordinary & np.isfinite(self._largest_pu))
         counts = self._counts[odd]

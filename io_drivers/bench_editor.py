@@ -11,6 +11,7 @@ import tomlkit
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.models.bench import Bench
 from harmoscope.models.bench_file import parse_bench
+from harmoscope.models.keys import tidy_name
 
 # A table starts a section, unless it is a list of harmonics, which belongs to the table before it.
 _HEADER = re.compile(r"^(?=[ \t]*\[(?![^\]\n]*\.\s*harmonics\s*\]))", re.MULTILINE)
@@ -34,29 +35,36 @@ class BenchEditor:
     def __init__(self, bench: Bench) -> None:
         self._bench, self._sections = bench, _split(bench.text.replace("\r\n", "\n"))
 
+    def get(self, path: str, name: str) -> dict[str, Any]:
+        """A table's keys as they are written; none if there is no such table."""
+        section = self._find(path, name, _name_key(path))
+        return dict(_named(_tables(section.values, path), _name_key(path), name)[0]) if section else {}
+
     def set(self, path: str, name: str, values: Mapping[str, Any]) -> None:
         """Give a table these values, and add the table if there is none. A value of None removes its key."""
-        section = self._find(path, name)
+        section = self._find(path, name, _name_key(path))
         if section is None:
             self._add(path, {_name_key(path): name, **{key: v for key, v in values.items() if v is not None}})
             return
         document = tomlkit.parse(section.body)
-        table = next(table for table in _tables(document, path) if str(table[_name_key(path)]) == name)
+        table = _named(_tables(document, path), _name_key(path), name)[0]
         for key, value in values.items():
             if value is None:
                 table.pop(key, None)
-            else:
+            elif table.get(key) != value:  # an equal value keeps its spelling
                 table[key] = value
         _store(section, document)
 
-    def remove(self, path: str, name: str) -> None:
-        if section := self._find(path, name):
+    def remove(self, path: str, name: str, *, key: str | None = None) -> None:
+        """Remove each table that has this name, or this value of another `key`."""
+        key = key or _name_key(path)
+        while section := self._find(path, name, key):
             document = tomlkit.parse(section.body)
             tables = _tables(document, path)
             if isinstance(tables, tomlkit.items.AoT):
                 section.body, section.tail, section.values = "", section.tail.lstrip("\n"), {}
             else:
-                del tables[[str(table[_name_key(path)]) for table in tables].index(name)]
+                del tables[tables.index(_named(tables, key, name)[0])]
                 _store(section, document)
 
     def edited(self, origin: str) -> Bench:
@@ -70,9 +78,9 @@ class BenchEditor:
             path.write_text(bench.text, encoding="utf-8", newline="")
         return bench
 
-    def _find(self, path: str, name: str) -> _Section | None:
+    def _find(self, path: str, name: str, key: str) -> _Section | None:
         for section in self._sections:
-            if any(str(table.get(_name_key(path))) == name for table in _tables(section.values, path)):
+            if _named(_tables(section.values, path), key, name):
                 return section
         return None
 
@@ -96,6 +104,10 @@ class BenchEditor:
 
 def _name_key(path: str) -> str:
     return "signal" if path in ("meter", "candidate", "output") else "name"
+
+
+def _named(tables: Any, key: str, name: str) -> list[Any]:
+    return [table for table in tables if key in table and tidy_name(table[key]) == name]
 
 
 def _tables(values: Any, path: str, default: Any = ()) -> Any:

@@ -19,7 +19,9 @@ _INVOLVED = 1e-6  # a signal with a smaller share in what is hidden has only rou
 _MAX_STATES_FOR_DAMPED_MODES = 120
 """On a longer network, a damped ringing far from every meter can be fainter than rounding and yet be observable.
 Its error is bounded and the error bars carry it, so there only the modes that do not decay are tested."""
-_PROBE_ORDERS = np.array([0.618, 2.718])  # frequencies at which no bench has a reason to be special
+_MOST_TRIED = 12  # places for each mending meter
+GENERIC_ORDERS = (0.618, 2.718)
+"""Multiples of the fundamental at which no bench has a reason to be special."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ def blindness(network: Network, model: Augmented, meters: Sequence[str], frequen
     only_dc = bool(hidden.size and np.abs(model.a @ hidden).max() < _INVOLVED * frequency_hz)
     if hidden.size:
         # A random walk hides only at DC, but with too few meters some mix of the inputs hides at every frequency.
-        for response in network.response(_PROBE_ORDERS * frequency_hz):
+        for response in network.response(np.array(GENERIC_ORDERS) * frequency_hz):
             response = _unit_rows(response)
             _, values, right = np.linalg.svd(response[rows])
             unseen = right[(values > _RANK_TOLERANCE).sum() :].conj().T
@@ -63,6 +65,8 @@ def hidden_states(a: Floats, h: Floats, frequency_hz: float) -> Floats:
 
 
 def _hidden_modes(a: Floats, h: Floats, omega: float) -> Floats:
+    """Some vectors, as columns, that `h` never sees; none only if there is none."""
+
     def null_space(point: complex) -> Floats:
         # Scaling each equation keeps the rank, and keeps a stiff node from drowning the others.
         _, values, right = np.linalg.svd(np.vstack([_unit_rows(a - point * np.eye(len(a)), omega), h]), False)
@@ -108,7 +112,7 @@ def mending_meters(bench: Bench, network: Network, model: Augmented, hidden: Flo
     while hidden.size:
         seen = dict(zip(places, c[network.rows(places)] @ hidden, strict=True))
         clearest = sorted(places, key=lambda name: (name not in listed, -round(float(np.linalg.norm(seen[name])), 6)))
-        useful = [name for name in clearest if np.linalg.norm(seen[name]) > _INVOLVED][:12]
+        useful = [name for name in clearest if np.linalg.norm(seen[name]) > _INVOLVED][:_MOST_TRIED]
         if not useful:
             break
         inside = hidden.T @ model.a @ hidden
@@ -129,7 +133,7 @@ def explain(bench: Bench, network: Network, blind: Blindness, mending: Sequence[
     if common and bench.phases == 3:
         sentences.append(f"It is the zero sequence at node {listing(common)} that reaches no meter.")
     if mending:
-        sentences.append(f"To mend it, add a meter on {'each of ' * (len(mending) > 1)}{listing(mending)}.")
+        sentences.append(f"To mend it, add a meter on {'each of ' if len(mending) > 1 else ''}{listing(mending)}.")
     if blind.only_dc:
         sentences.append("Only their DC is hidden, so it may do to give each inductor its real series resistance.")
     if floating:

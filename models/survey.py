@@ -9,13 +9,13 @@ import numpy as np
 from harmoscope.models.channels import MAX_ORDER
 from harmoscope.models.filter_model import FilterModel
 from harmoscope.models.network import Network
+from harmoscope.models.observability import GENERIC_ORDERS
 
-_GENERIC_ORDER = 2.718  # where no bench has a reason to be special
-_LEAST_QUALITY = 1.0
+_LEAST_Q_FACTOR = 1.0
 
 
 class Resonance(NamedTuple):
-    """`quality` is the mode's Q factor; `node` is where its voltage swings most."""
+    """`node` is where the mode's voltage swings most."""
 
     frequency_hz: float
     order: float
@@ -33,7 +33,8 @@ class Redundancy:
 
 def redundancy(model: FilterModel) -> Redundancy:
     network = model.network
-    response = network.response(np.array([_GENERIC_ORDER * model.bench.frequency_hz]), network.rows(model.meters))[0]
+    generic_hz = GENERIC_ORDERS[-1] * model.bench.frequency_hz
+    response = network.response(np.array([generic_hz]), network.rows(model.meters))[0]
     left, values, _ = np.linalg.svd(response / np.maximum(np.linalg.norm(response, axis=1, keepdims=True), 1e-6))
     checks = left[:, (values > 1e-9).sum() :]
     alone = np.linalg.norm(checks, axis=1) < 1e-6
@@ -48,10 +49,10 @@ def resonances(network: Network, frequency_hz: float) -> list[Resonance]:
     found: list[Resonance] = []
     for mode in np.argsort(poles.imag):
         pole, mode_hz = poles[mode], poles[mode].imag / (2 * math.pi)
-        quality = abs(pole) / (-2 * pole.real) if pole.real < -1e-9 * abs(pole) else math.inf
-        if not 1e-3 < mode_hz / frequency_hz < MAX_ORDER + 0.5 or quality < _LEAST_QUALITY:
+        q_factor = abs(pole) / (-2 * pole.real) if pole.real < -1e-9 * abs(pole) else math.inf
+        if not 1e-3 < mode_hz / frequency_hz < MAX_ORDER + 0.5 or q_factor < _LEAST_Q_FACTOR:
             continue
         if not found or not math.isclose(mode_hz, found[-1].frequency_hz, rel_tol=1e-6):
             node = network.signals[voltages[swings[:, mode].argmax()]].node
-            found.append(Resonance(float(mode_hz), float(mode_hz / frequency_hz), float(quality), node))
+            found.append(Resonance(float(mode_hz), float(mode_hz / frequency_hz), float(q_factor), node))
     return found

@@ -11,6 +11,7 @@ from typing import Any
 from harmoscope.commands import Outcome, add_bench, add_force, name_list, table
 from harmoscope.models.errors import listing
 from harmoscope.progress import progress_bar
+from harmoscope.text import counted
 
 _MOST_ROWS, _WORST_SIGNALS, _NAMES_IN_A_ROW = 10, 8, 8
 
@@ -51,24 +52,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> Outcome:
     from harmoscope.placing import place
 
-    names = ("by", "method", "signals", "budget", "fitted", "redundant", "out", "plot", "force")
+    names = ("by", "method", "all", "signals", "budget", "fitted", "redundant", "out", "plot", "force")
     with progress_bar("Placing") as progress:
-        result = place(args.bench, every=args.all, progress=progress, **{name: getattr(args, name) for name in names})
+        result = place(args.bench, progress=progress, **{name: getattr(args, name) for name in names})
     best, ranking = result["best"], result["ranking"] if args.all else result["ranking"][:_MOST_ROWS]
     how = "exhaustive search" if result["exhaustive"] else "greedy search with exchanges"
-    lines = [f"{result['name']}: {result['candidates']} candidates, {how}"]
+    lines = [f"{result['name']}: {counted(result['candidates'], 'candidate')}, {how}"]
     if best["observable"] or math.isfinite(best.get("rmse_pu", math.nan)):
         label = "Best" if best["observable"] else "Not observable. Best for the signals that can be seen"
         lines.append(
             f"{label}: {', '.join(best['meters'])} (at node {', '.join(best['nodes'])}; cost {best['cost']:g})"
         )
         lines += ["", _worst_signals(best)] if "expected_errors" in best else []
-    elif "advice" not in result:
-        lines.append("No set of these candidates is observable. List more candidates, or none to allow every signal.")
     if len(ranking) > 1 or best["observable"]:
         rows = [_row(record, args.by) for record in ranking]
         lines += ["", table(list(rows[0]), [list(row.values()) for row in rows])]
-    lines += [result["advice"]] if result.get("advice") else []
+    lines += [result["advice"]] if result["advice"] else []
     return Outcome(result, "\n".join([*lines, *(f"Wrote {result[key]}" for key in ("out", "plot") if key in result)]))
 
 

@@ -29,8 +29,8 @@ class Trial(NamedTuple):
     iterations: int
 
 
-def search(bench: Bench, choices: Choices, *, every: bool, progress: Callable[[float], None]) -> list[Trial]:
-    """The observable sets of the least size, or with `every` all sets. The winner comes first."""
+def search(bench: Bench, choices: Choices, *, all_sets: bool, progress: Callable[[float], None]) -> list[Trial]:
+    """The observable sets of the least size, or with `all_sets` every set. The winner comes first."""
     network = build_network(bench)
     model = augment(network, bench.frequency_hz, shaped=False)
     rows, states = network.rows(meter.signal for meter in choices.meters), len(model.a)
@@ -39,9 +39,10 @@ def search(bench: Bench, choices: Choices, *, every: bool, progress: Callable[[f
 
     def refuse_beyond(count: int, limit: int) -> None:
         if count > limit:
+            fewer = "List fewer candidates, leave --all out," if all_sets else "List fewer candidates,"
             raise InputError(
-                f"{bench.origin}: the classic search would try {count:.6g} sets or more, and its limit on this bench "
-                f"is {limit}. List fewer candidates, use --by node{' or no --all' * every}, or the default method."
+                f"{bench.origin}: the classic search would try more than {limit:,} sets, its limit on this bench. "
+                f"{fewer} or use --by node or the default method."
             )
 
     def observable(choice: Choice) -> bool:
@@ -50,8 +51,8 @@ def search(bench: Bench, choices: Choices, *, every: bool, progress: Callable[[f
         return enough and not hidden_states(model.a, h[members], bench.frequency_hz).size
 
     options, verdicts = len(choices.options), {}
-    refuse_beyond(2 ** min(options, 999) - 1 if every else 1, most)
-    if every:
+    refuse_beyond(2**options - 1 if all_sets else 1, most)
+    if all_sets:
         verdicts = {
             c: observable(c) for size in range(options + 1) for c in choices.of_size(size) if choices.members(c)
         }

@@ -14,6 +14,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.filter_model import FilterModel
+from harmoscope.models.observability import GENERIC_ORDERS
 
 _MOST_POINTS, _LEAST_POINTS, _WORK = 160, 48, 1e7  # the work is points x meters x inputs squared
 _BELOW_FUNDAMENTAL = np.array([0.003, 0.01, 0.03, 0.1, 0.3, 0.6])
@@ -21,7 +22,7 @@ _BESIDE_FUNDAMENTAL = 1.2  # at the fundamental itself, an EMF's expected power 
 _IMAGES, _MOST_INPUTS_WITH_IMAGES = (0, -1, 1), 6  # what lies so many sample rates away counts as further inputs
 _MOST_CLARITY = 1e9  # of one meter at one frequency; more would drown the others in rounding
 # Where an input could hide from the meters altogether, it is given a huge power, and so costs a fixed penalty.
-_HIDING_ORDERS, _HIDING_POWER, _PENALTY_PU2 = np.array([1e-9, 1.0, 2.718]), 1e10, 0.1
+_HIDING_ORDERS, _HIDING_POWER, _PENALTY_PU2 = np.array([1e-9, 1.0, GENERIC_ORDERS[-1]]), 1e10, 0.1
 Groups = Sequence[Sequence[int]]
 
 
@@ -34,34 +35,7 @@ class Screen:
     def __init__(
         self, model: FilterModel, intensities: Floats, inputs: Complexes, sigmas: Floats, rows: list[int]
     ) -> None:
-        network, mains_hz, rate_hz = model.network, model.bench.frequency_hz, model.sample_rate_hz
-        meters, count, cycle = network.rows(model.meters), inputs.shape[1], rate_hz / mains_hz
-        images = _IMAGES if count <= _MOST_INPUTS_WITH_IMAGES else _IMAGES[:1]
-        width = len(images) * count
-        points = int(np.clip(_WORK / (len(meters) * width**2), _LEAST_POINTS, _MOST_POINTS))
-        top = min(cycle / 2 - 0.5, len(inputs))
-        whole = np.unique(np.floor(1 + (top - 1) * np.linspace(0, 1, points) ** 1.5))
-        orders = np.concatenate([_BELOW_FUNDAMENTAL, whole])
-        widths_hz = 2 * np.gradient(orders * mains_hz)  # negative frequencies count too
-        hz = (orders[:, None] + cycle * np.array(images)).ravel() * mains_hz
-        spectra = model.input_spectra(np.where(hz == mains_hz, _BESIDE_FUNDAMENTAL * hz, hz))
-        sizes = np.sqrt(np.tensordot(intensities, spectra, 1)).reshape(len(orders), width)
-        response = network.response(hz).reshape(len(orders), len(images), -1, count).transpose(0, 2, 1, 3)
-        response = response.reshape(len(orders), -1, width) * sizes[:, None, :]
-        seen = response[:, meters] * (np.sqrt(rate_hz) * network.bases[meters] / sigmas)[:, None]
-        seen /= np.sqrt(1 + (np.abs(seen) ** 2).sum(axis=2, keepdims=True) / _MOST_CLARITY)
-        lines = inputs.copy()
-        lines[0] *= [item.unit == "A" for item in network.inputs]  # an EMF's sine is followed with no error
-        real = _folded(lines, orders, cycle, images) / (
-            sizes[:, :, None] * sizes[:, None, :] * widths_hz[:, None, None]
-        )
-        weights, unit = _gram(response[:, rows]) * (widths_hz / len(rows))[:, None, None], np.eye(count)
-        self._terms = _Terms(seen, weights, real - np.eye(width))
-        hiding = network.response(_HIDING_ORDERS * mains_hz, meters)
-        hiding *= np.sqrt(_HIDING_POWER) / np.maximum(np.linalg.norm(hiding, axis=2, keepdims=True), 1)
-        # What even all the meters cannot see is no fault of any set.
-        penalties = _PENALTY_PU2 * (unit - np.linalg.inv(unit + _gram(hiding)))
-        self._hiding = _Terms(hiding, penalties, np.zeros_like(penalties))
+        self._terms, self._hiding = _error_terms(model, intensities, inputs, sigmas, rows), _hiding_terms(model)
 
     def error(self, members: Sequence[int]) -> float:
         return self._terms.error(members) + self._hiding.error(members)
@@ -107,6 +81,45 @@ class _Terms:
 
     def _spread(self, members: Sequence[int]) -> Complexes:
         return np.linalg.inv(np.eye(self._seen.shape[2]) + _gram(self._seen[:, list(members)]))
+
+
+def _error_terms(model: FilterModel, intensities: Floats, inputs: Complexes, sigmas: Floats, rows: list[int]) -> _Terms:
+    network, mains_hz, rate_hz = model.network, model.bench.frequency_hz, model.sample_rate_hz
+    meters, count, cycle = network.rows(model.meters), inputs.shape[1], rate_hz / mains_hz
+    images = _IMAGES if count <= _MOST_INPUTS_WITH_IMAGES else _IMAGES[:1]
+    width = len(images) * count
+
+    # The orders to sum over, which lie closest where the harmonics are strongest.
+    points = int(np.clip(_WORK / (len(meters) * width**2), _LEAST_POINTS, _MOST_POINTS))
+    top = min(cycle / 2 - 0.5, len(inputs))
+    whole = np.unique(np.floor(1 + (top - 1) * np.linspace(0, 1, points) ** 1.5))
+    orders = np.concatenate([_BELOW_FUNDAMENTAL, whole])
+    widths_hz = 2 * np.gradient(orders * mains_hz)  # negative frequencies count too
+    hz = (orders[:, None] + cycle * np.array(images)).ravel() * mains_hz
+
+    # G and g: orders x signals or meters x inputs, each input at the size that the smoother expects.
+    spectra = model.input_spectra(np.where(hz == mains_hz, _BESIDE_FUNDAMENTAL * hz, hz))
+    sizes = np.sqrt(np.tensordot(intensities, spectra, 1)).reshape(len(orders), width)
+    response = network.response(hz).reshape(len(orders), len(images), -1, count).transpose(0, 2, 1, 3)
+    response = response.reshape(len(orders), -1, width) * sizes[:, None, :]
+    seen = response[:, meters] * (np.sqrt(rate_hz) * network.bases[meters] / sigmas)[:, None]
+    seen /= np.sqrt(1 + (np.abs(seen) ** 2).sum(axis=2, keepdims=True) / _MOST_CLARITY)
+
+    # U and W: orders x inputs x inputs.
+    lines = inputs.copy()
+    lines[0] *= [item.unit == "A" for item in network.inputs]  # an EMF's sine is followed with no error
+    real = _folded(lines, orders, cycle, images) / (sizes[:, :, None] * sizes[:, None, :] * widths_hz[:, None, None])
+    weights = _gram(response[:, rows]) * (widths_hz / len(rows))[:, None, None]
+    return _Terms(seen, weights, real - np.eye(width))
+
+
+def _hiding_terms(model: FilterModel) -> _Terms:
+    network, unit = model.network, np.eye(len(model.network.inputs))
+    seen = network.response(_HIDING_ORDERS * model.bench.frequency_hz, network.rows(model.meters))
+    seen *= np.sqrt(_HIDING_POWER) / np.maximum(np.linalg.norm(seen, axis=2, keepdims=True), 1)
+    # What even all the meters cannot see is no fault of any set.
+    penalties = _PENALTY_PU2 * (unit - np.linalg.inv(unit + _gram(seen)))
+    return _Terms(seen, penalties, np.zeros_like(penalties))
 
 
 def _folded(lines: Complexes, orders: Floats, cycle: float, images: Sequence[int]) -> Complexes:

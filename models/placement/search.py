@@ -70,7 +70,7 @@ class Search:
             return True
         ranked = self._shortlist(budget)
         self.judge_all(ranked[: max(self._allowance // 3, 2)])
-        for _ in range(self._allowance // (3 * _NEIGHBOURS)):
+        for _ in range(self._allowance // (3 * _NEIGHBOURS)):  # the screen may be wrong, so climb on the exact error
             best = min(self.verdicts.values(), key=lambda verdict: verdict.error_pu)
             near = sorted(self._neighbours(best.choice, budget) - self.verdicts.keys(), key=self._order)
             self.judge_all(near[:_NEIGHBOURS])
@@ -124,7 +124,8 @@ class Search:
             additions = self._best_additions(chain[-1], math.inf, per_cost=False)[:tries]
             chain.append(self._best_of([with_option(chain[-1], option) for option in additions]))
         picked = {*np.linspace(0, len(chain) - 1, most - 1).round().astype(int).tolist(), chain.index(best)}
-        return [verdict for k in sorted(picked) if math.isfinite((verdict := self.verdict(chain[k])).error_pu)]
+        verdicts = (self.verdict(chain[k]) for k in sorted(picked))
+        return [verdict for verdict in verdicts if math.isfinite(verdict.error_pu)]
 
     @property
     def _failures_judged(self) -> int | None:
@@ -154,6 +155,7 @@ class Search:
         return errors[0] + sum(errors[1:]) / len(errors)
 
     def _order(self, choice: Choice) -> tuple[float, Choice]:
+        """Rounded, so that the last digits never decide between equal sets."""
         return float(f"{self._score(choice):.6g}"), choice
 
     def _shortlist(self, budget: float) -> list[Choice]:
@@ -169,7 +171,8 @@ class Search:
                 for option in choice:
                     if option in choice:
                         other = self._filled(without(choice, option), budget, per_cost=True, barred=option)
-                        found |= {choice, other := self._filled(other, budget, per_cost=True)}
+                        other = self._filled(other, budget, per_cost=True)
+                        found |= {choice, other}
                         choice = min(choice, other, key=self._order)
                 if self._score(choice) > _WORTH_A_PASS * before:
                     break
@@ -192,6 +195,7 @@ class Search:
         return found
 
     def _filled(self, choice: Choice, budget: float, *, per_cost: bool, barred: int | None = None) -> Choice:
+        """Add the best option, other than `barred`, until the budget is spent."""
         while additions := [k for k in self._best_additions(choice, budget, per_cost=per_cost) if k != barred]:
             if self._redundant and not (per_cost and len(set(self._choices.costs)) > 1):
                 choice = min((with_option(choice, k) for k in additions[:_CHECKED_ADDITIONS]), key=self._order)

@@ -42,13 +42,12 @@ def test_the_classic_search_gives_the_printed_rankings(cli, name, by, winner):
 def test_the_predicted_errors_come_true_on_the_written_bench(tmp_path, monkeypatch, name, budget):
     monkeypatch.setattr("harmoscope.placing._SMALL_ALLOWANCE", 24)
     bench = harmoscope.load_bench(name)
-    steady = {"element": bench.simulation.values.get("element", [])}
-    truth = dict(zip(bench.signals, Plant(bench, 0, steady).advance(12_288)[1].T, strict=True))
+    truth = dict(zip(bench.signals, Plant(bench).advance(12_288)[1].T, strict=True))
     best = harmoscope.place(bench, budget=budget, out=tmp_path / "new.toml")["best"]
     placed = harmoscope.load_bench(tmp_path / "new.toml")
     assert {meter.signal for meter in placed.meters} == set(best["meters"]) and len(best["meters"]) == budget
     whole, each = ratios(best, real_errors_pu(placed, truth))
-    assert 0.8 < whole < 1.2 and 0.8 < np.median(each) < 1.2
+    assert 0.8 < whole < 1.2 and 0.8 < np.median(each) < 1.2 and each.min() > 0.7
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -68,7 +67,7 @@ def test_with_no_budget_it_takes_the_cheapest_observable_set():
     least = min(sum(m.cost for m in chosen) for chosen in sets if observable(bench, [m.signal for m in chosen]))
     best = harmoscope.place(bench)["best"]
     assert best["cost"] == least and best["observable"]
-    assert harmoscope.place(bench, every=True)["best"] == best
+    assert harmoscope.place(bench, all=True)["best"] == best
     short = harmoscope.place(bench, budget=least - 1)
     assert not short["best"]["observable"] and f"One of {least:g} will do" in short["advice"]
 
@@ -120,7 +119,7 @@ def test_candidates_that_cannot_do_are_a_verdict_and_no_error(cli, tmp_path):
         (("--fitted", "v_9"), "no signal 'v_9'"),
         (("--budget", "nan"), "zero or more"),
         (("--method", "classic", "--redundant"), "takes no --redundant"),
-        (("--method", "classic", "--all"), "List fewer candidates"),
+        (("--method", "classic", "--all"), "List fewer candidates, leave --all out"),
         (("--all",), "smaller --budget"),
         (("--plot", "errors.txt"), ".pdf"),
     ],
@@ -143,3 +142,27 @@ def test_the_screen_is_near_the_error_of_a_long_smoother_and_its_updates_are_exa
     assert added == pytest.approx([screen.error([0, 2, *more]) for more in ([1], [3, 4], [4])], rel=1e-3)
     failed = screen.errors_without_each([0, 2, 3])
     assert failed == pytest.approx([screen.error(left) for left in ([2, 3], [0, 3], [0, 2])], rel=1e-3)
+
+
+def test_a_written_bench_that_is_partly_blind_says_how_to_run_it(cli, tmp_path):
+    bench, out = tmp_path / "bench.toml", tmp_path / "new.toml"
+    bench.write_text(feeder(3, meters=0).text + '\n[[candidate]]\nsignal = "v_2"\n', encoding="utf-8")
+    result = cli("place", bench, "--signals", "v_2", "--out", out)
+    assert "1 candidate," in result.out and "--partial" in result.err
+    samples = Plant(harmoscope.load_bench(out)).advance(6400)[0]
+    with pytest.raises(harmoscope.EstimationError):
+        harmoscope.replay(out, samples)
+    assert np.isfinite(harmoscope.replay(out, samples, signals=["v_2"]).waveform("v_2")).all()
+    assert not cli("place", bench, "--signals", ",", "--json").json["best"]["observable"]
+
+
+def test_a_meter_that_is_not_chosen_takes_its_simulated_faults_along(tmp_path):
+    text = feeder(3, meters=0).text.replace("meter = []\n", "") + (
+        '\n[[meter]]\nsignal = "v_1 "\ncost = 9\n[[meter]]\nsignal = "i_G1"\n[[candidate]]\nsignal = "v_2"\n'
+        '[[simulation.fault]]\nsignal = "v_1"\nkind = "dead"\n[[simulation.fault]]\nsignal = "i_G1"\nkind = "dead"\n'
+        '[[simulation.fault]]\nsignal = "i_G1"\nkind = "swapped"\nother = "v_1"\n'
+    )
+    harmoscope.place(parse_bench(text, "old.toml"), out=tmp_path / "new.toml")
+    new = harmoscope.load_bench(tmp_path / "new.toml")
+    assert [meter.signal for meter in new.meters] == ["i_G1", "v_2"]
+    assert new.simulation.values["fault"] == [{"signal": "i_G1", "kind": "dead"}]

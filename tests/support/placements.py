@@ -8,6 +8,9 @@ import harmoscope
 from support.feeders import feeder_text
 from support.spice_circuits import bench_of
 
+SETTLING_S = 0.15
+"""The forecast is of the steady state. What the meters hardly see at the start fades only as the circuit damps it."""
+
 
 def small_problem(seed, candidates=9):
     """A bench of three to five nodes whose candidates differ in noise, and the options of `place` for it."""
@@ -30,10 +33,11 @@ def small_problem(seed, candidates=9):
 
 
 def real_errors_pu(bench, truth, seed=0):
-    """Each signal's RMS error when the bench's noisy meters read these waves. The first tenth is left out."""
+    """Each signal's RMS error when the bench's noisy meters read these waves, once the filter has settled."""
     clean = np.column_stack([truth[meter.signal] for meter in bench.meters])
     noise = np.random.default_rng(seed).normal(size=clean.shape) * [meter.sigma for meter in bench.meters]
-    run, kept = harmoscope.replay(bench, clean + noise, keep=["waveforms"]), slice(len(clean) // 10, -64)
+    run = harmoscope.replay(bench, clean + noise, keep=["waveforms"])
+    kept = slice(round(SETTLING_S * bench.sample_rate_hz), -64)
     return {
         name: np.sqrt(np.mean((run.waveform(name) - truth[name])[kept] ** 2)) / item.base
         for name, item in bench.quantities.items()
