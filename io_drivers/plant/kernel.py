@@ -98,9 +98,10 @@ def new_state(system: System, size: int, sources: Sources) -> State:
 
 
 # Nothing here allocates. Without Numba's reference counts, passing tuples of arrays costs nothing.
-_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
-_kernel = njit(**_OPTIONS)
-_inlined = njit(**_OPTIONS, forceinline=True)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
+# Only `integrate` is called from Python. Code to unpack the tuples for each of the others would double the compiling.
+_INNER = _OPTIONS | {"no_cpython_wrapper": True}
+_called, _inlined = njit(**_INNER), njit(**_INNER, forceinline=True)
 
 
 @_inlined
@@ -109,7 +110,7 @@ def _add_product(matrix: Entries, vector: Floats, out: Floats) -> None:
         out[matrix.rows[k]] += matrix.weights[k] * vector[matrix.columns[k]]
 
 
-@_kernel
+@_called
 def _factor(system: System, lead: float, on: Floats, factors: Floats) -> None:
     """Leave L, 1 / D and U of the step's matrix in `factors`."""
     plan = system.elimination
@@ -235,7 +236,7 @@ def _step(system: System, state: State) -> None:
             values[k] += (1 - share) * (state.unswitched[k] - values[k])
 
 
-@_kernel
+@njit(**_OPTIONS, nogil=True, cache=True)
 def integrate(
     system: System, sources: Sources, state: State, first: int, cycles: Floats, remaining: Floats, out: Floats
 ) -> None:
