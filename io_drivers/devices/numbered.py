@@ -16,6 +16,7 @@ from harmoscope.rt_core.ports import Block, Source
 _PROMPT_PATIENCE = 8
 _PATIENCE = 256
 _WIDTH_WITNESSES = 8
+_LATER_CURE = "The sender has stopped, or the link is broken. --wait-seconds allows a longer pause."
 
 
 class Decoder(ABC):
@@ -28,7 +29,7 @@ class Decoder(ABC):
         """The number of values in the stream's messages, once one has been accepted."""
         self.refused_width = 0
         self.needed = max(slots) + 1
-        self._others = 0
+        self._refusals = 0
 
     @abstractmethod
     def feed(self, data: bytes) -> list[Run]:
@@ -40,8 +41,8 @@ class Decoder(ABC):
 
     def accepts(self, width: int) -> bool:
         """A message of another size than the stream's is a fault, unless the size has changed for good."""
-        self._others = self._others + 1 if width == self.refused_width else 1
-        settled = not self.width or width in (self.width, self.needed) or self._others >= _WIDTH_WITNESSES
+        self._refusals = self._refusals + 1 if width == self.refused_width else 1
+        settled = not self.width or width in (self.width, self.needed) or self._refusals >= _WIDTH_WITNESSES
         if width >= self.needed and settled:
             self.width, self.refused_width = width, 0
             return True
@@ -49,13 +50,19 @@ class Decoder(ABC):
         self.counts["wrong_size"] += 1
         return False
 
+    @property
+    def too_narrow(self) -> bool:
+        """Whether the messages lack some meter's value: all so far, or the latest several."""
+        return bool(self.refused_width) and (not self.width or self._refusals >= _WIDTH_WITNESSES)
+
     def meters(self, values: Floats) -> Floats:
         with np.errstate(invalid="ignore"):  # any bits may come, signalling NaNs among them
             return values[:, self.slots].astype(np.float64, order="C")
 
 
 class NumberedSource(Source):
-    silence_cure = "Check that the device is running and sending."
+    first_cure = "Check that the device is running and sending."
+    """What to do if no sample has ever come."""
 
     def __init__(self, address: Address, bench: Bench, pace: Pace, decoder: Decoder) -> None:
         super().__init__(address.url, bench)
@@ -79,7 +86,7 @@ class NumberedSource(Source):
 
     def silence(self, waited_s: float) -> HarmoscopeError:
         decoder = self._decoder
-        if not decoder.width and decoder.refused_width:
+        if decoder.too_narrow:
             return InputError(
                 f"{self.name}: the device sends {decoder.refused_width} values a sample, but the bench's meters need "
                 f"{decoder.needed}. Send more values, or mend the meters and their channel keys."
@@ -89,4 +96,5 @@ class NumberedSource(Source):
                 f"{self.name}: data came for {waited_s:g} s, but none of it in this format. "
                 "Check the URL's scheme and options against the sender's settings."
             )
-        return DeviceError(f"{self.name}: no sample came for {waited_s:g} s. {self.silence_cure}")
+        cure = _LATER_CURE if decoder.width else self.first_cure
+        return DeviceError(f"{self.name}: no sample came for {waited_s:g} s. {cure}")

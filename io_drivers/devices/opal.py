@@ -54,23 +54,23 @@ def source(address: Address, bench: Bench, pace: Pace) -> Source:
     if address.scheme == "opal+udp":
         return UdpSource(address, bench, pace, layout)
     decoder = MessageDecoder(layout, slots(address, bench.meters, layout.most_values))
-    return StreamSource(address, bench, pace, decoder, TcpLink(address, address.flag("listen", False)))
+    return StreamSource(address, bench, pace, decoder, TcpLink(address, listens=address.flag("listen", False)))
 
 
 def sink(address: Address, bench: Bench, source: Source | None) -> Sink:
     layout = OpalLayout(address)
-    return _sender(address, bench, layout, slots(address, bench.outputs, layout.most_values), source, False)
+    return _sender(address, bench, layout, slots(address, bench.outputs, layout.most_values), source, as_device=False)
 
 
 def device(address: Address, bench: Bench) -> Sink:
     layout = OpalLayout(address)
-    return _sender(address, bench, layout, slots(address, bench.meters, layout.most_values), None, True)
+    return _sender(address, bench, layout, slots(address, bench.meters, layout.most_values), None, as_device=True)
 
 
 def _sender(
-    address: Address, bench: Bench, layout: Layout, places: Sequence[int], source: Source | None, far_end: bool
+    address: Address, bench: Bench, layout: Layout, places: Sequence[int], source: Source | None, *, as_device: bool
 ) -> Sink:
     if address.scheme == "opal+udp":
         return UdpSink(address, layout, places, source)
-    link = TcpLink(address, address.flag("listen", False) != far_end)
+    link = TcpLink(address, listens=address.flag("listen", False) != as_device)  # the URL is the run's, at both ends
     return StreamSink(link, MessageEncoder(layout, places).encode, bench.sample_rate_hz, source)

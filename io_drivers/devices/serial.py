@@ -110,7 +110,7 @@ class PtyLink(Link):
 
 
 class SerialSource(StreamSource):
-    silence_cure = "Check that the device is running, and that it has the same baud rate."
+    first_cure = "Check that the device is running, and that it has the same baud rate."
 
 
 def source(address: Address, bench: Bench, pace: Pace) -> Source:

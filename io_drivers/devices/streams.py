@@ -17,7 +17,7 @@ from harmoscope.rt_core.ports import POLL_S, Block, Sink, Source
 
 _BACKLOG_S = 0.5
 _JOINED_SAMPLES = 64
-_PARTING_S = 0.1
+_PARTING_S = 0.5  # for the safe values to leave, also on a busy computer
 _RETRY_S = 0.1
 _NAP_S = 0.002
 

@@ -13,6 +13,11 @@ from harmoscope.rt_core.ports import POLL_S
 _CONNECT_S = 0.25
 _KEEPALIVE = {"TCP_KEEPIDLE": 1, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3}
 _READ_BYTES = 1 << 20
+_FIRST_CURE = (
+    "Check that the device is running, and its address and port. "
+    "If it is the device that connects, name this computer and add ?listen=true."
+)
+_LATER_CURE = "Check the device and the cable."
 
 
 class TcpLink(Link):
@@ -20,13 +25,14 @@ class TcpLink(Link):
 
     flow_control = True
 
-    def __init__(self, address: Address, listens: bool) -> None:
+    def __init__(self, address: Address, *, listens: bool) -> None:
         super().__init__(address)
         self._address = address
         self._listens = listens
         self._family, self._place = resolve(address, socket.SOCK_STREAM)
         self._listener: socket.socket | None = None
         self._socket: socket.socket | None = None
+        self._cure = _FIRST_CURE
 
     def open(self) -> None:
         if self._listens:
@@ -59,7 +65,7 @@ class TcpLink(Link):
             with suppress(AttributeError, OSError):
                 link.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
         link.settimeout(POLL_S)
-        self._socket = link
+        self._socket, self._cure = link, _LATER_CURE
         return True
 
     def read(self) -> bytes:
@@ -89,10 +95,7 @@ class TcpLink(Link):
             raise self._failure(error) from None
 
     def _failure(self, error: OSError) -> DeviceError:
-        return DeviceError(
-            f"{self.name}: there is no connection ({error.strerror or error}). Check that the device is running, and "
-            "its address and port. If it is the device that connects, name this computer and add ?listen=true."
-        )
+        return DeviceError(f"{self.name}: there is no connection ({error.strerror or error}). {self._cure}")
 
     def close(self) -> None:
         link, listener, self._socket, self._listener = self._socket, self._listener, None, None

@@ -35,7 +35,7 @@ _NOTHING_CAME = (BlockingIOError, TimeoutError, ConnectionResetError)
 
 
 class UdpSource(NumberedSource):
-    silence_cure = (
+    first_cure = (
         "Start the sender, check that it sends to this address and port, and let the port through the firewall."
     )
 
@@ -48,9 +48,9 @@ class UdpSource(NumberedSource):
         self._set_aside: bytes | None = None
         self._dropped = 0
         self._family, self._place = resolve(address, socket.SOCK_DGRAM)
-        self._socket = self._new_socket()
         with socket.socket(self._family, socket.SOCK_DGRAM) as trial:  # a wrong address is refused before the set-up
             bind(address, trial, (self._place[0], 0, *self._place[2:]))
+        self._socket = self._new_socket()
         held_bytes = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self.buffer_s = held_bytes / (layout.size(self._messages.needed) + _KERNEL_BYTES) / self.sample_rate_hz
         self._nap_s = min(_NAP_S, self.buffer_s / 20)
@@ -141,7 +141,7 @@ class UdpSource(NumberedSource):
     def relay(self, sink: Sink, step: Step, out: Floats, most: int, latencies_s: list[float]) -> Block | None:
         assert isinstance(sink, UdpSink)
         order, layout, width, buffer = self._sequencer, self._messages.layout, self._messages.width, self._buffer
-        if order.next_id < 0 or order.ready or order.held or order.strays or self._set_aside is not None:
+        if not order.in_step or self._set_aside is not None:
             return None
         # Where the wire's numbers are this machine's own, the kernel works in the packets themselves.
         values, picked = np.frombuffer(buffer, layout.value, width, layout.header_bytes), self._messages.slots
@@ -174,15 +174,13 @@ class UdpSource(NumberedSource):
                     sink.write(sample_id, estimates)
             note(clock() - arrived_s)
             answered += packet
-            order.heard_s = arrived_s
+            heard_s = arrived_s
             if arrived_s > deadline_s:
                 break
         if not answered:
             return None
         out[:] = estimates
-        samples = self._messages.values(bytes(answered), 0, len(answered) // size, width)
-        order.next_id = (first_id + len(samples)) & ID_MASK
-        return Block(samples, first_id, order.heard_s)
+        return order.pass_by(self._messages.values(bytes(answered), 0, len(answered) // size, width), heard_s)
 
     def _next_block(self) -> Block | None:
         block = super()._next_block()

@@ -103,6 +103,7 @@ def test_tcp_reconnects_after_a_hang_up_and_after_garbage():
     assert np.flatnonzero(np.isnan(rows[:, 0])).tolist() == [*range(100, 120), *range(200, 2000)]
     np.testing.assert_array_equal(rows[120:200], ROWS[120:200])
     assert [(n.kind, n.sample) for b in batches for n in b.notices] == [("device_lost", 100), ("device_lost", 200)]
+    assert not any("listen=true" in notice.text for batch in batches for notice in batch.notices)  # it had connected
 
 
 def test_one_tcp_connection_carries_both_directions_when_the_device_calls():
@@ -146,7 +147,11 @@ def test_a_served_device_is_what_the_source_expects(scheme):
         (None, DeviceError, "firewall"),
         (opal(0, [1, 2, 3, 4]), InputError, "sends 4 values a sample, but the bench's meters need 6"),
         (villas(0, [1] * 6), DeviceError, "none of it in this format"),
+        (opal(0, [1] * 6), DeviceError, r"s\. The sender has stopped"),
+        (opal(0, [1] * 6) + opal(1, [1] * 4), DeviceError, "The sender has stopped"),
+        (opal(0, [1] * 6) + b"".join(opal(k, [1] * 4) for k in range(1, 9)), InputError, "sends 4 values a sample"),
     ],
+    ids=["nothing", "narrow", "other format", "stops", "stops after a slip", "narrows"],
 )
 def test_silence_names_its_likeliest_cause(datagram, error, words):
     port = free_port()

@@ -107,6 +107,22 @@ def test_an_early_restart_with_no_pause_is_told_from_repeats_by_its_values():
     assert deliver(first + first)[0] == list(range(600))
 
 
+@pytest.mark.parametrize("size", [1, 10, 80])
+def test_a_restart_after_a_few_samples_and_a_short_pause_loses_none_of_the_new_ones(size):
+    after = [(k, range(1000 + k, 1000 + k + size), (150 + k + size - 1) / RATE_HZ) for k in range(0, 400, size)]
+    stream, counts = deliver([(k, k) for k in range(100)] + after)
+    assert stream == [*range(100), *[None] * 50, *range(1000, 1400)] and counts == {"restarts": 1}
+
+
+def test_a_restart_is_seen_after_samples_that_were_relayed():
+    order = Sequencer(RATE_HZ, 8, counts := Counter())
+    order.add([(0, np.zeros((1, 1)))], 0.0)
+    order.ready.clear()
+    assert order.in_step and order.pass_by(np.ones((99, 1)), 0.099).first_id == 1
+    order.add([(1, np.full((9, 1), 2.0))], 0.11)
+    assert [(block.lost, len(block.samples)) for block in order.ready] == [(2, 9)] and counts == {"restarts": 1}
+
+
 def test_a_wild_id_in_the_very_first_packet_shifts_no_row():
     order = Sequencer(RATE_HZ, 8, Counter())
     order.add([(k, np.array([[k]])) for k in (777_777, *range(6))], 0.0)
