@@ -7,7 +7,6 @@ A package is a group of commands. Modules import nothing heavy at the top, so th
 
 import argparse
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 
@@ -45,11 +44,3 @@ def positive_int(text: str) -> int:
 
 def name_list(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Aligned plain text: the first column to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in [header, *rows]
-    )

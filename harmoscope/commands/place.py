@@ -8,10 +8,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from harmoscope.commands import Outcome, add_bench, add_force, name_list, table
+from harmoscope.commands import Outcome, add_bench, add_force, name_list
 from harmoscope.models.errors import listing
 from harmoscope.progress import progress_bar
-from harmoscope.text import counted
+from harmoscope.text import counted, table
 
 _MOST_ROWS, _WORST_SIGNALS, _NAMES_IN_A_ROW = 10, 8, 8
 

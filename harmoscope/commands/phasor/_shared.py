@@ -58,7 +58,3 @@ def output_files(args: argparse.Namespace, *flags: str) -> Iterator[dict[str, Te
         yield {
             flag: stack.enter_context(path.open("w", encoding="utf-8", newline="")) for flag, path in scratch.items()
         }
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 'es' if noun.endswith(('s', 'ch')) else 's'}"
