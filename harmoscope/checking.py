@@ -57,15 +57,12 @@ def _read(
 ) -> tuple[Bench, float, Floats, str]:
     """The bench as the recording was taken, its rate, its first samples, and its name."""
     from harmoscope.io_drivers.recordings import ReadOptions
-    from harmoscope.io_drivers.recordings.feed import Wanted, open_feed, recording_paths
+    from harmoscope.io_drivers.recordings.feed import open_meters, recording_paths
     from harmoscope.io_drivers.run_file.reader import FileStore, is_run_file
     from harmoscope.replaying import acquisition_of
 
     paths = recording_paths(recording)
-    wanted = [Wanted(meter.signal, meter.channel) for meter in bench.meters]
-    feed = open_feed(
-        recording, wanted, options=ReadOptions(**reading), column_map=columns, bench_rate_hz=bench.sample_rate_hz
-    )
+    feed = open_meters(bench, recording, ReadOptions(**reading), columns)
     taken = acquisition_of(bench, feed, paths, FileStore(paths[0]) if paths and is_run_file(paths[0]) else None)
     most, blocks = round(_RECORDING_CYCLES * feed.sample_rate_hz / bench.frequency_hz), []
     for block in feed.blocks():

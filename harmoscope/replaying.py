@@ -12,7 +12,7 @@ import numpy as np
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
-from harmoscope.io_drivers.recordings.feed import Feed, Wanted, open_feed, recording_paths
+from harmoscope.io_drivers.recordings.feed import Feed, open_meters, recording_paths
 from harmoscope.io_drivers.run_file.background import in_background
 from harmoscope.io_drivers.run_file.layout import (
     Acquisition,
@@ -115,8 +115,7 @@ def _same_bench(stored: Bench | None, bench: Bench) -> bool:
 def _open(bench: Bench, recording: Any, options: ReadOptions, columns: Mapping[str, str] | None) -> Feed:
     if not bench.fed_meters:
         Pipeline(bench, bench.sample_rate_hz, Settings())  # says which meters the bench needs
-    wanted = [Wanted(meter.signal, meter.channel) for meter in bench.meters]
-    return open_feed(recording, wanted, options=options, column_map=columns, bench_rate_hz=bench.sample_rate_hz)
+    return open_meters(bench, recording, options, columns)
 
 
 def feed_acquisition(feed: Feed, paths: Sequence[str]) -> Acquisition:

@@ -13,13 +13,14 @@ from harmoscope.io_drivers.recordings.base import ReadOptions, Recording
 from harmoscope.io_drivers.recordings.decimate import MAX_FACTOR, decimated, low_pass
 from harmoscope.io_drivers.recordings.formats import open_all
 from harmoscope.io_drivers.recordings.grid import Timed, interpolated
-from harmoscope.io_drivers.recordings.matching import Wanted, match, names_a_file
+from harmoscope.io_drivers.recordings.matching import Column, Wanted, match, names_a_file
 from harmoscope.io_drivers.recordings.track import Track
 from harmoscope.io_drivers.recordings.variables import from_memory
 from harmoscope.models.arrays import Floats
+from harmoscope.models.bench import Bench
 from harmoscope.models.errors import InputError, listing, warn
 
-__all__ = ["Feed", "Wanted", "open_feed", "recording_paths"]
+__all__ = ["Feed", "Wanted", "open_feed", "open_meters", "recording_paths"]
 
 _UNIX_TIMES_S = (9e8, 5e9)
 
@@ -27,17 +28,17 @@ _UNIX_TIMES_S = (9e8, 5e9)
 class Feed:
     """Evenly spaced raw samples of some signals. `open_feed` makes one."""
 
-    def __init__(self, tracks: list[Track], order: list[int], names: list[str], bench_rate_hz: float | None) -> None:
-        self._tracks, self._order = tracks, order
+    def __init__(self, tracks: list[Track], columns: Mapping[str, int | None], bench_rate_hz: float | None) -> None:
+        """`columns` gives each signal's place among all the tracks' columns, or None if its samples are all lost."""
+        self._tracks, self._columns = tracks, list(columns.values())
         self._place = listing(dict.fromkeys(track.path for track in tracks), 4)
-        self.names = tuple(names)
+        self.names = tuple(columns)
         units = [unit for track in tracks for unit in track.units]
-        self.units = tuple(units[column] for column in order)
+        self.units = tuple("" if column is None else units[column] for column in self._columns)
         self._grid_hz = max(track.rate_hz for track in tracks)
         origin_utc = tracks[0].origin_utc if all(track.origin_utc for track in tracks) else None
         self._starts_s = [track.start_after(origin_utc) for track in tracks]
-        self._start_s = max(self._starts_s)
-        self.start_s = self._start_s
+        self.start_s = self._latest_start_s = max(self._starts_s)
         """The time of the first row."""
         if origin_utc is None and _UNIX_TIMES_S[0] < self.start_s < _UNIX_TIMES_S[1]:
             origin_utc, self.start_s = datetime.fromtimestamp(self.start_s, UTC), 0.0
@@ -66,10 +67,15 @@ class Feed:
         blocks = self._tracks[0].blocks() if len(self._tracks) == 1 else self._side_by_side()
         if self._factor > 1:
             blocks = decimated(blocks, self._factor)
-        in_order, empty = self._order == sorted(self._order), True
+        order = [column or 0 for column in self._columns]
+        absent = [at for at, column in enumerate(self._columns) if column is None]
+        as_stored, empty = self._columns == list(range(len(order))), True
         for block in blocks:
             empty = False
-            yield np.ascontiguousarray(block if in_order else block[:, self._order])
+            if not as_stored:
+                block = block.take(order, axis=1)
+                block[:, absent] = np.nan
+            yield np.ascontiguousarray(block)
         if empty and len(self._tracks) > 1:
             starts = listing(f"{start_s:.7g} s" for start_s in self._starts_s)
             raise InputError(
@@ -100,7 +106,7 @@ class Feed:
             yield np.hstack([block[:count] for block in parts])
             held = [b[count:] if len(b) > count else next(s, None) for b, s in zip(parts, streams, strict=True)]
         slack = 2 * self._grid_hz / min(track.rate_hz for track in self._tracks)
-        early = (self._start_s - min(self._starts_s)) * self._grid_hz
+        early = (self._latest_start_s - min(self._starts_s)) * self._grid_hz
         if rows and max(early, *map(len, parts), 0) > slack:
             warn(
                 f"{self._place}: the channels do not cover the same time. Only what they share is used: "
@@ -109,7 +115,7 @@ class Feed:
 
     def _aligned(self, track: Track, start_s: float) -> Iterator[Floats]:
         """A track's rows on the common grid."""
-        early = (self._start_s - start_s) * self._grid_hz
+        early = (self._latest_start_s - start_s) * self._grid_hz
         same_rate = math.isclose(track.rate_hz, self._grid_hz, rel_tol=1e-8)
         if same_rate and abs(early - round(early)) < max(0.02, track.start_doubt_s * self._grid_hz):
             return track.blocks(skip=round(early))
@@ -130,29 +136,33 @@ def recording_paths(recording: Any) -> list[str]:
     return [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
 
 
+def open_meters(bench: Bench, recording: Any, options: ReadOptions, column_map: Mapping[str, str] | None) -> Feed:
+    """A column for each of the bench's meters. One that only validates may be absent, and is then lost throughout."""
+    wanted = [Wanted(meter.signal, meter.channel, required=meter.role == "estimate") for meter in bench.meters]
+    return open_feed(
+        recording, wanted, options=options, column_map=column_map, bench_rate_hz=bench.sample_rate_hz, keep_absent=True
+    )
+
+
 def open_feed(
-    paths: Any,
+    recording: Any,
     wanted: Sequence[Wanted] | None = None,
     *,
     options: ReadOptions = ReadOptions(),  # noqa: B008
     column_map: Mapping[str, str] | None = None,
     bench_rate_hz: float | None = None,
+    keep_absent: bool = False,
 ) -> Feed:
     """Open a file, a list of files, an array of samples x signals, or a mapping of names to columns.
 
     Files with different channels lie side by side, and files with the same ones end to end. `wanted` picks and names
-    the columns; None takes them all. Above twice `bench_rate_hz` the samples are decimated. That is also the rate of
-    an array, unless `options` gives one.
+    the columns; None takes them all. One that is absent and not required is left out, or with `keep_absent` is NaN.
+    Above twice `bench_rate_hz` the samples are decimated. That is also an array's rate, unless `options` gives one.
     """
     column_map = column_map or {}
-    recordings = _open(paths, options, bench_rate_hz)
-    asked = [*map(str, column_map.values()), *(w.channel for w in wanted or () if isinstance(w.channel, str))]
-    groups: dict[object, list[Recording]] = {}
-    for recording in recordings:
-        names = recording.channel_set
-        apart = any(name.casefold() not in names and names_a_file(name, recording) for name in asked)
-        groups.setdefault(id(recording) if apart else names, []).append(recording)
-    files = list(groups.values())
+    recordings = _open(recording, options, bench_rate_hz)
+    channels = [want.channel for want in wanted or () if isinstance(want.channel, str)]
+    files = _by_track(recordings, [*map(str, column_map.values()), *channels])
     columns = match([group[0] for group in files], wanted, column_map, len(files) < len(recordings))
     stored = sorted(columns.values())
     tracks = []
@@ -162,26 +172,43 @@ def open_feed(
         elif not any(files[column.track][0].path == group[0].path for column in stored):
             warn(f"{group[0].path}: none of its columns is used. See --map.")
     position = {column: index for index, column in enumerate(stored)}
-    feed = Feed(
-        tracks,
-        [position[column] for column in columns.values()],
-        list(columns),
-        None if recordings[0].is_run else bench_rate_hz,
-    )
+    places: dict[str, int | None] = {signal: position[column] for signal, column in columns.items()}
+    if keep_absent and (absent := [want.signal for want in wanted or () if want.signal not in columns]):
+        places = {want.signal: places.get(want.signal) for want in wanted or ()}
+        warn(
+            f"{tracks[0].path}: there is no column for {listing(absent)}, which the estimate does without. "
+            f"If there is one by another name, pass --map {absent[0]}=COLUMN."
+        )
+    feed = Feed(tracks, places, None if recordings[0].is_run else bench_rate_hz)
     for signal, unit in zip(feed.names, feed.units, strict=True):
-        if wanted and unit == "A" and signal.startswith(("v_", "e_")):
-            warn(f"{columns[signal].file}: {signal} is a voltage, but its column {columns[signal].name} is in amperes.")
-        if wanted and unit.casefold() in ("pu", "p.u.", "%"):
-            warn(
-                f"{columns[signal].file}: the column {columns[signal].name} is in {unit}. "
-                f"Only the scale of the meter on {signal} turns it into volts or amperes: check that it has one."
-            )
+        if wanted and signal in columns:
+            _check_unit(signal, unit, columns[signal])
     return feed
 
 
-def _open(paths: Any, options: ReadOptions, bench_rate_hz: float | None) -> list[Recording]:
-    if isinstance(paths, str | os.PathLike):
-        paths = [paths]
-    if isinstance(paths, list | tuple) and all(isinstance(path, str | os.PathLike) for path in paths):
-        return open_all(paths, options)
-    return [part if part.clock else replace(part, stated_rate_hz=bench_rate_hz) for part in from_memory(paths, options)]
+def _open(recording: Any, options: ReadOptions, bench_rate_hz: float | None) -> list[Recording]:
+    items = recording if isinstance(recording, list | tuple) else [recording]
+    if all(isinstance(item, str | os.PathLike) for item in items):
+        return open_all(items, options)
+    parts = from_memory(recording, options)
+    return [part if part.clock else replace(part, stated_rate_hz=bench_rate_hz) for part in parts]
+
+
+def _by_track(recordings: list[Recording], asked: list[str]) -> list[list[Recording]]:
+    """Files with the same channels go together, unless a column that is `asked` for names one of the files."""
+    groups: dict[object, list[Recording]] = {}
+    for recording in recordings:
+        names = recording.channel_set
+        apart = any(name.casefold() not in names and names_a_file(name, recording) for name in asked)
+        groups.setdefault(id(recording) if apart else names, []).append(recording)
+    return list(groups.values())
+
+
+def _check_unit(signal: str, unit: str, column: Column) -> None:
+    if unit == "A" and signal.startswith(("v_", "e_")):
+        warn(f"{column.file}: {signal} is a voltage, but its column {column.name} is in amperes.")
+    if unit.casefold() in ("pu", "p.u.", "%"):
+        warn(
+            f"{column.file}: the column {column.name} is in {unit}. "
+            f"Only the scale of the meter on {signal} turns it into volts or amperes: check that it has one."
+        )

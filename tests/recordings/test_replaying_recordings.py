@@ -52,3 +52,16 @@ def test_a_scope_capture_is_replayed_and_exported(tmp_path, cli, capture):
     assert (info["sample_rate_hz"], info["samples"], info["parts"][0]["start_s"]) == (31250, 1563, -0.025)
     assert {channel["name"]: channel["unit"] for channel in info["channels"]} == {"v_2": "V", "i_G1": "A"}
     np.testing.assert_allclose(harmoscope.replay("radial", out).waveform("v_1"), wave, atol=1e-3)
+
+
+def test_a_validation_meter_that_the_file_lacks_costs_only_a_warning(tmp_path, cli):
+    record, out = tmp_path / "a.csv", tmp_path / "a.h5"
+    harmoscope.simulate("radial", 0.21, record)
+    text = harmoscope.load_bench("radial").text
+    spare = '[[meter]]\nsignal = "v_1"\nrole = "validate"\n\n[[meter]]'
+    bench = saved(tmp_path, text.replace("[[meter]]", spare, 1), "spare.toml")
+    result = cli("replay", bench, record, "--out", out, "--json")
+    assert result.code == 0 and "no column for v_1" in result.err
+    assert [(meter["signal"], meter["rmse"]) for meter in result.json["validation"]] == [("v_1", None)]
+    plain = harmoscope.replay("radial", record, out=tmp_path / "plain.h5")
+    np.testing.assert_allclose(harmoscope.open_run(out).waveform("v_1"), plain.waveform("v_1"), atol=1e-4)
