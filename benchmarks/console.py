@@ -57,7 +57,7 @@ def watch(browser, bench: str, width: int, height: int) -> None:
         time.sleep(WATCH_S)
         frames, seconds, used_s = page.evaluate(FRAMES) - first, time.monotonic() - began_s, processor_s(run) - used_s
         with socket.create_connection(("127.0.0.1", urlsplit(url).port)) as deaf:
-            deaf.sendall(b"GET /vendor/uPlot.iife.min.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 300)
+            deaf.sendall(b"GET /page/vendor/uPlot.iife.min.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 300)
             page.evaluate("for (const end = Date.now() + 2000; Date.now() < end; );")
             page.reload()
             page.close()

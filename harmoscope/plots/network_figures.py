@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Polygon
+from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from harmoscope.models.arrays import Floats
@@ -37,10 +38,11 @@ _PAINTS = {
     "meter-ring": ("white", MEASURED, 3),
     "validator-ring": ("white", MEASURED, 2.4),
 }
+_DOTTED_RING = Path.make_compound_path(*(Path.arc(start, start + 25) for start in range(0, 360, 45)))
 _KEY_MARKS: dict[str, dict[str, Any]] = {
     "meter-ring": {"marker": "o", "fillstyle": "none"},
     "meter": {"marker": "D", "markersize": 4},
-    "validator-ring": {"marker": "$\N{DOTTED CIRCLE}$", "markersize": 7, "markeredgewidth": 0.3},
+    "validator-ring": {"marker": _DOTTED_RING, "fillstyle": "none"},
     "validator": {"marker": "D", "markersize": 4, "fillstyle": "none"},
 }
 _LETTERS = {"name": (15, "bold"), "value": (10.5, "normal"), "label": (11.5, "normal"), "outer-name": (12, "bold")}

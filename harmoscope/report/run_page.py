@@ -245,7 +245,7 @@ class _Report:
             entries |= {"Method": settings.method, "Lag": counted(settings.lag_samples or 0, "sample")}
         if settings.window_cycles:
             entries["Window"] = counted(settings.window_cycles, "cycle")
-        entries["Kept"] = listing(filter(run.kept, PARTS))
+        entries["Kept"] = listing(part for part in PARTS if run.kept(part))
         if (latency_s := run.summary.get("latency_s")) and latency_s["median"] is not None:
             entries["Latency"] = ", ".join(f"{name} {figure_of(1e3 * s, 'ms', 3)}" for name, s in latency_s.items())
             entries["Overruns"] = str(run.summary.get("overruns", 0))
