@@ -1,8 +1,10 @@
-"""A live run over UDP on loopback, with the sender in another process: loss, round trip, gaps and replay.
+"""Live runs: over UDP on loopback, their loss, round trip, gaps and replay; their start; the forecast of their load.
 
-Takes about three minutes. Words on the command line pick parts: rate, round_trip, gap. `gap` needs ../shared.
+Takes about four minutes. Words on the command line pick parts: rate, round_trip, gap, start, capacity. `gap` needs
+../shared.
 """
 
+import os
 import select
 import subprocess
 import sys
@@ -16,9 +18,14 @@ import numpy as np
 import psutil
 
 import harmoscope
+from harmoscope.io_drivers.plant import Plant
+from harmoscope.live.capacity import STEP_SAMPLES, expected_load
+from harmoscope.rt_core.pipeline import Pipeline
+from harmoscope.rt_core.settings import Settings
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
+from support.feeders import feeder
 from support.live_runs import Packets, result, running
 from support.outside import shared
 from support.wires import HOST, OUTPUTS, bench_text, free_port, send_samples, udp_end
@@ -158,9 +165,39 @@ def gap(folder):
     )
 
 
+def start(folder):
+    def until_reading_s(**environment):
+        line, began_s = [sys.executable, "-m", "harmoscope", "run", "--seconds", "0.01"], time.perf_counter()
+        with subprocess.Popen(
+            line, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=os.environ | environment
+        ) as run:
+            next(text for text in run.stderr if text.startswith(b"Reading"))
+            return time.perf_counter() - began_s
+
+    cold_s, *warm_s = (until_reading_s(NUMBA_CACHE_DIR=str(folder)) for _ in range(6))
+    print(f"`harmoscope run` until its first sample: {min(warm_s):.2f} s; the very first time {cold_s:.1f} s")
+
+
+def capacity(_):
+    """The real load is that of a whole pipeline on simulated samples, once it has tuned itself."""
+    for bench in (harmoscope.load_bench("three_phase"), feeder(30), feeder(100)):
+        steps = np.split(Plant(bench, simulation={}).advance(20 * STEP_SAMPLES)[0], 20)
+        for method in ("filter", "smoother", "periodic"):
+            pipeline = Pipeline(bench, bench.sample_rate_hz, Settings(method=method))
+            pipeline.warm_up()
+            expected, ends_s = expected_load(pipeline), []
+            for raw in steps:
+                pipeline.process(raw)
+                ends_s.append(time.process_time())
+            real = (ends_s[-1] - ends_s[-11]) * bench.sample_rate_hz / (10 * STEP_SAMPLES)
+            print(
+                f"{bench.name:20} {method:9} load forecast {expected:.2f}, real {real:.2f}, ratio {expected / real:.2f}"
+            )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", harmoscope.HarmoscopeWarning)
-    for part in (rate, round_trip, gap):
+    for part in (rate, round_trip, gap, start, capacity):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -3,7 +3,7 @@
 import math
 import os
 from contextlib import ExitStack
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +19,8 @@ MAX_SECONDS = 86_400
 _VALUES_AT_ONCE = 2**19
 
 
-class Simulated(NamedTuple):
+@dataclass(frozen=True)
+class Simulated:
     """What `simulate` wrote. `changes_s` holds the times at which the schedule changed the plant."""
 
     samples: int

@@ -54,6 +54,9 @@ class Source(ABC):
         self.counts: Counter[str] = Counter()
         """Faults that were absorbed, by kind."""
 
+    def warm_up(self) -> None:  # noqa: B027
+        """The slow part of getting ready, if any, which changes neither rate nor meters. `start` does it otherwise."""
+
     @abstractmethod
     def start(self) -> None: ...
 

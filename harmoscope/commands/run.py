@@ -6,7 +6,8 @@ With no arguments it runs the five-node bench on the simulated plant. Ctrl-C end
 import argparse
 import math
 import sys
-from contextlib import nullcontext
+import threading
+from contextlib import closing, nullcontext
 from typing import TYPE_CHECKING
 
 from harmoscope.commands import Outcome, add_force, positive_float
@@ -17,6 +18,11 @@ from harmoscope.text import table
 
 if TYPE_CHECKING:
     from harmoscope.live.streaming import Stream
+
+_SLOW_START_S = 3.0
+_EXCUSE = (
+    "Still starting. The first run on a computer compiles its kernels, once, and a large bench takes time to set up."
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -38,21 +44,33 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Outcome:
-    from harmoscope.live.signals import interrupts
-    from harmoscope.live.streaming import stream
+    from harmoscope.live.process import FrontProcess
 
-    names = ("sink", "seconds", "out", "split_seconds", "wait_seconds", "core", "force")
-    live = stream(args.bench, args.source, **{name: getattr(args, name) for name in names}, **estimation_options(args))
+    if sys.stderr.isatty():
+        print("Starting...", file=sys.stderr, flush=True)
+    with closing(FrontProcess()) as front:  # first of all, so that it loads while this process does
+        from harmoscope.live.streaming import stream
+
+        names = ("sink", "seconds", "out", "split_seconds", "wait_seconds", "core", "force")
+        options = {name: getattr(args, name) for name in names} | estimation_options(args)
+        live = stream(args.bench, args.source, **options)
+        live.adopt(front)
+        return _run(live, args)
+
+
+def _run(live: "Stream", args: argparse.Namespace) -> Outcome:
+    from harmoscope.live.interrupts import interrupts
 
     def interrupted() -> None:
         live.stop()
         if not live.started:  # the first run on a computer compiles for a while
             raise KeyboardInterrupt
 
-    if sys.stderr.isatty():
-        print("Starting. The first run on a computer compiles its kernels, which takes a while.", file=sys.stderr)
+    excuse = threading.Timer(_SLOW_START_S, lambda: print(_EXCUSE, file=sys.stderr, flush=True))
+    excuse.start()
     try:
         with interrupts(interrupted), console_of(args) or nullcontext() as console, live:
+            excuse.cancel()
             if console:
                 announce(console.show(live).url, args)
             _watch(live, args)
@@ -61,6 +79,8 @@ def execute(args: argparse.Namespace) -> Outcome:
             raise
         nothing = {"samples": 0, "lost_samples": 0, "overruns": 0}
         return Outcome(nothing | {"latency_s": dict.fromkeys(("median", "p99", "worst"))}, "Stopped before the start.")
+    finally:
+        excuse.cancel()
     return _outcome(live)
 
 

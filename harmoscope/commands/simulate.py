@@ -6,6 +6,7 @@ With --serve it plays a device instead, in real time, so that a run can be rehea
 
 import argparse
 import sys
+from dataclasses import asdict
 
 from harmoscope.commands import Outcome, add_bench, add_force, positive_float
 from harmoscope.models.errors import InputError
@@ -37,7 +38,7 @@ def execute(args: argparse.Namespace) -> Outcome:
     lines = [f"{args.out}: {done.samples} simulated samples of {len(done.meters)} meters at {done.sample_rate_hz:g} Hz"]
     if args.truth:
         lines.append(f"{args.truth}: every signal without noise")
-    return Outcome(done._asdict(), "\n".join(lines))
+    return Outcome(asdict(done), "\n".join(lines))
 
 
 def _serve(args: argparse.Namespace) -> Outcome:
@@ -46,7 +47,8 @@ def _serve(args: argparse.Namespace) -> Outcome:
     from harmoscope.live.serving import serve
 
     def announce(url: str) -> None:
-        print(f'serving simulated samples; read them with: harmoscope run BENCH --source "{url}"', file=sys.stderr)
+        command = f'harmoscope run "{args.bench}" --source "{url}"'
+        print(f"Serving simulated samples. Read them with: {command}", file=sys.stderr, flush=True)
 
     done = serve(args.bench, args.serve, seconds=args.seconds, seed=args.seed, announce=announce)
     unsent = f", of which {done.unsent} found no reader" if done.unsent else ""

@@ -9,11 +9,11 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from harmoscope.io_drivers.run_file.series import Series
+from harmoscope.live.capacity import STEP_SAMPLES
 from harmoscope.live.process import FrontProcess
 from harmoscope.live.recorder import Recorder, size_bytes
 from harmoscope.models.arrays import Floats
@@ -24,15 +24,17 @@ from harmoscope.rt_core.outbox import Batch
 from harmoscope.rt_core.pipeline import Estimates, Pipeline
 from harmoscope.rt_core.spectra import Spectrum
 
+if TYPE_CHECKING:  # a run with no file needs no h5py
+    from harmoscope.io_drivers.run_file.series import Series
+
 QUEUE_BYTES, EARLY_QUEUE_BYTES = 64_000_000, 4_000_000
-_STEP_SAMPLES = 4096
 _BEHIND_S = 5.0
 _TIMED_S, _RATE_TOLERANCE = 5.0, 0.05
 _KEPT_EVENTS = 10_000
 
 
 class Back:
-    def __init__(self, front: FrontProcess, pipeline: Pipeline, series: Series | None, *, has_sink: bool) -> None:
+    def __init__(self, front: FrontProcess, pipeline: Pipeline, series: "Series | None", *, has_sink: bool) -> None:
         self.pipeline = pipeline
         self.taps: list[Backlog[Estimates]] = []
         self.events: deque[Event] = deque(maxlen=_KEPT_EVENTS)
@@ -130,8 +132,9 @@ class Back:
 
     def _estimate(self) -> None:
         pipeline, summary = self.pipeline, None
+        step_bytes = STEP_SAMPLES * len(pipeline.bench.meters) * np.float32().itemsize
         try:
-            while items := self._work.take(_STEP_SAMPLES * len(pipeline.bench.meters) * 4):
+            while items := self._work.take(step_bytes):
                 began_s = time.thread_time()
                 estimates = pipeline.process(np.concatenate([raw for raw, _, _ in items], dtype=float))
                 self._busy_s += time.thread_time() - began_s
@@ -181,8 +184,8 @@ class Back:
 
 def _rows(batch: Batch) -> Iterator[Floats]:
     """The batch's rows, lost ones too, as the file will hold them: its replay then sees the very same numbers."""
-    for start in range(0, batch.lost, _STEP_SAMPLES):
-        yield np.full((min(_STEP_SAMPLES, batch.lost - start), batch.samples.shape[1]), np.nan, np.float32)
+    for start in range(0, batch.lost, STEP_SAMPLES):
+        yield np.full((min(STEP_SAMPLES, batch.lost - start), batch.samples.shape[1]), np.nan, np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
         rows = batch.samples.astype(np.float32)
     yield rows

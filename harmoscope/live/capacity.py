@@ -1,40 +1,63 @@
 """What can be said before a run starts about whether it will keep up."""
 
 import math
-from time import perf_counter
+import warnings
+from dataclasses import replace
+from time import thread_time
 
 import numpy as np
 
+from harmoscope.models.arrays import Floats
+from harmoscope.rt_core.designs import Change
 from harmoscope.rt_core.pipeline import Pipeline
-from harmoscope.rt_core.simd import padded
 
-MOST_LOAD = 0.8
-_TRIAL_SAMPLES = 1024
-_OTHER_WORK = 1.6  # spectra, monitors and tuning, beside the filter
+STEP_SAMPLES = 4096
+"""The most that a live estimator takes at once, as it does whenever it is behind."""
+_MOST_LOAD = 0.8  # the rest is for tuning, the monitors and the run file
+_SMALL_VALUES_HZ = 2e6  # the bench's signals times its rate; up to here the smoother needs some 5 % of a core
+_TIMED_S = 0.4  # two windows
+_OPENING_SAMPLES = 64
 
 
 def expected_load(pipeline: Pipeline) -> float:
-    """Seconds of one core for each second of samples, from the best of three short trials of the real kernel."""
-    design = pipeline.designs.design(pipeline.designs.initial)
-    samples = np.zeros((_TRIAL_SAMPLES + pipeline.designs.lag_samples, len(design.columns)))
-    out, best_s = np.empty((_TRIAL_SAMPLES, padded(len(pipeline.designs.signals)))), math.inf
-    for _ in range(3):
-        began_s = perf_counter()
-        design.steady.run(samples, np.zeros(design.steady.states), out)
-        best_s = min(best_s, perf_counter() - began_s)
-    return _OTHER_WORK * best_s * pipeline.sample_rate_hz / _TRIAL_SAMPLES
+    """Processor seconds for each second of samples, timed on a spare pipeline that is fed a plain sine."""
+    bench, rate_hz = pipeline.bench, pipeline.sample_rate_hz
+    settings = replace(pipeline.settings, window_cycles=None)
+    with warnings.catch_warnings(action="ignore"):  # the run's own pipeline has given them
+        # A given change spares it what a run does only once: tuning, and the search for the first state.
+        trial = Pipeline(bench, rate_hz, settings, changes=[Change(0, opening_samples=_OPENING_SAMPLES)])
+    settling, timed = (
+        math.ceil(samples / STEP_SAMPLES) for samples in (2 * trial.delay_samples + 1, _TIMED_S * rate_hz)
+    )
+    for step in range(settling):
+        trial.process(_sine(trial, step))
+    began_s = thread_time()
+    for step in range(settling, settling + timed):
+        trial.process(_sine(trial, step))
+    return (thread_time() - began_s) * rate_hz / (timed * STEP_SAMPLES)
+
+
+def _sine(pipeline: Pipeline, step: int) -> Floats:
+    """One step's raw samples, with 1 pu at every meter."""
+    bench = pipeline.bench
+    cycles = (step * STEP_SAMPLES + np.arange(STEP_SAMPLES)) * bench.frequency_hz / pipeline.sample_rate_hz
+    peaks = [math.sqrt(2) * bench.quantities[meter.signal].base / meter.scale for meter in bench.meters]
+    return np.outer(np.sin(2 * np.pi * cycles), peaks) + [meter.offset for meter in bench.meters]
 
 
 def overload_warning(pipeline: Pipeline) -> str | None:
-    load = expected_load(pipeline)
-    if load <= MOST_LOAD:
+    bench, settings, rate_hz = pipeline.bench, pipeline.settings, pipeline.sample_rate_hz
+    periodic = settings.method == "periodic"
+    if not periodic and len(bench.signals) * rate_hz < _SMALL_VALUES_HZ:  # a trial would only delay the start
         return None
-    cures = [f"lower sample_rate_hz to about {pipeline.sample_rate_hz * MOST_LOAD / load:.0f}"]
-    if not pipeline.settings.signals:
+    if (load := expected_load(pipeline)) <= _MOST_LOAD:
+        return None
+    cures = [f"lower sample_rate_hz to about {rate_hz * _MOST_LOAD / load:.0f}"]
+    if not settings.signals:
         cures.append("name the signals that matter with --signals")
-    if pipeline.designs.lag_samples:
-        cures.append("use --method filter")
+    if settings.lag_samples or periodic:
+        cures.append(f"use --method {'smoother' if periodic else 'filter'}")
     return (
-        f"{pipeline.bench.origin}: this run {'cannot' if load > 1 else 'may not'} keep up: the estimator needs about "
+        f"{bench.origin}: this run {'cannot' if load > 1 else 'may not'} keep up: the estimator needs about "
         f"{load:.1f} s for each second of samples, and a long run would lose some. You could {', or '.join(cures)}."
     )

@@ -5,6 +5,7 @@
     start                            starts them -> started (what the system granted), then batch, batch, ..., end
     change, orders, firing, stop     at any time
 
+The parent imports Numba until `ready` and builds the estimator until `warm`, so the two start side by side.
 A warning may come at any time, and `end` carries the error if there was one. When the parent's pipe closes, for
 whatever reason, the safe values are written and the process exits.
 """
@@ -20,21 +21,25 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from harmoscope.live.channel import Channel, Wiring
+from harmoscope.io_drivers.devices import open_sink, open_source
+from harmoscope.io_drivers.devices.address import Pace
+from harmoscope.live.pipes import Pipes, Wiring
 from harmoscope.models.errors import DeviceError, HarmoscopeError, HarmoscopeWarning
+from harmoscope.rt_core import priority
+from harmoscope.rt_core.loop import Loop
+from harmoscope.rt_core.outbox import Outbox
+from harmoscope.rt_core.ports import Source
 
-if TYPE_CHECKING:
-    from harmoscope.rt_core.loop import Loop
-    from harmoscope.rt_core.outbox import Outbox
-    from harmoscope.rt_core.ports import Source
+if TYPE_CHECKING:  # a device with no sink needs no Numba
     from harmoscope.rt_core.sender import Sender
 
 _PARTING_S = 0.3
+_GOING_SAFE_S = 5.0
 
 
 class Front:
-    def __init__(self, channel: Channel) -> None:
-        self._channel = channel
+    def __init__(self, pipes: Pipes) -> None:
+        self._pipes = pipes
         self._steps: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
         self._requests: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
         self._loop: Loop | None = None
@@ -45,7 +50,7 @@ class Front:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
         signal.signal(signal.SIGTERM, lambda *_: self._stop())
         warnings.simplefilter("default", HarmoscopeWarning)
-        warnings.showwarning = lambda message, *_, **__: self._channel.send("warning", str(message))  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_, **__: self._pipes.send("warning", str(message))  # type: ignore[assignment]
         error: HarmoscopeError | None = None
         try:
             self._run()
@@ -55,12 +60,9 @@ class Front:
             error = DeviceError(f"a device failed: {failure}")
         except Exception:
             error = HarmoscopeError(f"the real-time process failed:\n{traceback.format_exc()}")
-        self._channel.send("end", error)
+        self._pipes.send("end", error)
 
     def _run(self) -> None:
-        from harmoscope.io_drivers.devices import open_sink, open_source
-        from harmoscope.io_drivers.devices.address import Pace
-
         kind, body = self._steps.get()
         if kind != "setup":
             return
@@ -69,7 +71,8 @@ class Front:
             pace = Pace(wiring.block_samples, prompt=wiring.sink is not None)
             source = stack.enter_context(closing(open_source(wiring.source, bench, pace)))
             sink = None if wiring.sink is None else open_sink(wiring.sink, bench, source)
-            self._channel.send("ready", (source.sample_rate_hz, source.meters, source.paced))
+            self._pipes.send("ready", (source.sample_rate_hz, source.meters, source.paced))
+            source.warm_up()
             if sink:
                 from harmoscope.rt_core.sender import Sender
 
@@ -79,18 +82,14 @@ class Front:
                 self._sender.warm_up(source)
             self._serve(source, wiring, stack)
 
-    def _serve(self, source: "Source", wiring: Wiring, stack: ExitStack) -> None:
-        from harmoscope.rt_core import priority
-        from harmoscope.rt_core.loop import Loop
-        from harmoscope.rt_core.outbox import Outbox
-
+    def _serve(self, source: Source, wiring: Wiring, stack: ExitStack) -> None:
         outbox = Outbox()
         samples = None if wiring.seconds is None else max(1, round(wiring.seconds * source.sample_rate_hz))
         loop = self._loop = Loop(source, self._sender, outbox.put, samples=samples, wait_s=wiring.wait_s)
         # Started before the priority rises, since it may spend seconds on a new gain.
         threading.Thread(target=self._obey, args=(source,), name="requests", daemon=True).start()
         core = priority.pin(wiring.core)
-        self._channel.send("warm", source.firing_deg())
+        self._pipes.send("warm", source.firing_deg())
         if self._steps.get()[0] != "start":
             return
         priority.quieten()
@@ -98,7 +97,7 @@ class Front:
         if self._sender:
             self._sender.start()
         source.start()
-        self._channel.send("started", {"priority": granted, "core": core, "buffer_s": source.buffer_s})
+        self._pipes.send("started", {"priority": granted, "core": core, "buffer_s": source.buffer_s})
         courier = threading.Thread(target=self._deliver, args=(outbox,), name="courier", daemon=True)
         courier.start()
         try:
@@ -108,15 +107,15 @@ class Front:
             outbox.close()
             courier.join()
 
-    def _deliver(self, outbox: "Outbox") -> None:
+    def _deliver(self, outbox: Outbox) -> None:
         while batches := outbox.queue.take():
-            self._channel.send("batch", batches[0])
+            self._pipes.send("batch", batches[0])
 
     def _close_sender(self, sender: "Sender") -> None:
         try:
             sender.close()
         except HarmoscopeError as error:
-            self._channel.send("warning", f"the outputs may not be at their safe values: {error}")
+            self._pipes.send("warning", f"the outputs may not be at their safe values: {error}")
 
     def _stop(self) -> None:
         self._steps.put(("stop", None))
@@ -124,7 +123,7 @@ class Front:
             self._loop.stopping = True
 
     def _listen(self) -> None:
-        while (message := self._channel.receive())[0] != "gone":
+        while (message := self._pipes.receive())[0] != "gone":
             if message[0] == "stop":
                 self._stop()
             else:
@@ -132,12 +131,14 @@ class Front:
         # The parent is dead, and the loop may be stuck in a driver: go safe from here, and leave in any case.
         self._stop()
         if self._sender:
-            threading.Thread(target=self._close_sender, args=(self._sender,), daemon=True).start()
+            closer = threading.Thread(target=self._close_sender, args=(self._sender,), daemon=True)
+            closer.start()
+            closer.join(_GOING_SAFE_S)
         if self._loop:  # which usually ends the process well before this, with its device released
             time.sleep(_PARTING_S)
         os._exit(0)
 
-    def _obey(self, source: "Source") -> None:
+    def _obey(self, source: Source) -> None:
         while True:
             kind, body = self._requests.get()
             try:
@@ -146,17 +147,17 @@ class Front:
                 elif self._sender:
                     (self._sender.schedule if kind == "change" else self._sender.set_orders)(body)
             except HarmoscopeError as error:
-                self._channel.send("warning", str(error))
+                self._pipes.send("warning", str(error))
 
 
 def main() -> None:
     # The pipes move off the standard descriptors, where a driver's stray print would corrupt them.
-    channel = Channel(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))
+    pipes = Pipes(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))
     nothing = os.open(os.devnull, os.O_RDWR)
     os.dup2(nothing, 0)  # on Windows, a library that inspects it while it is being read would hang
     try:
         os.dup2(2, 1)
     except OSError:  # a windowed program has no standard error
         os.dup2(nothing, 1)
-    Front(channel).main()
+    Front(pipes).main()
     os._exit(0)  # every device is closed, and unloading Numba would only keep the parent waiting

@@ -11,7 +11,7 @@ from queue import SimpleQueue
 from time import monotonic
 from typing import Any
 
-from harmoscope.live.channel import Channel
+from harmoscope.live.pipes import Pipes
 from harmoscope.models.errors import DeviceError, warn
 
 # A fresh interpreter, not multiprocessing's spawn, which would import the user's script and run it again.
@@ -20,6 +20,8 @@ _STUCK_S, _EXIT_S = 8.0, 2.0
 
 
 class FrontProcess:
+    """Making one starts it. This module is light, so that the parent can do so before its own imports."""
+
     def __init__(self) -> None:
         # In a group of its own, it survives a signal to ours just long enough to write the safe values.
         apart: dict[str, Any] = {"start_new_session": True}
@@ -33,8 +35,7 @@ class FrontProcess:
             **apart,
         )
         assert self._process.stdout and self._process.stdin
-        self._pipes = self._process.stdin, self._process.stdout
-        self._channel = Channel(self._process.stdout, self._process.stdin)
+        self._pipes = Pipes(self._process.stdout, self._process.stdin)
         self._outgoing: SimpleQueue[tuple[str, Any] | None] = SimpleQueue()
         self._waiting_since_s = math.inf
         self.died = False
@@ -48,15 +49,15 @@ class FrontProcess:
     def _deliver(self) -> None:
         try:
             while message := self._outgoing.get():
-                self._channel.send(*message)
+                self._pipes.send(*message)
         finally:
             with suppress(OSError):
-                self._pipes[0].close()
+                self._pipes.outgoing.close()
 
     def receive(self, tell: Callable[[str], None] = warn) -> tuple[str, Any]:
         """The next message. Warnings go to `tell`, and the error that ended the loop is raised."""
         self._waiting_since_s = monotonic()
-        while (message := self._channel.receive())[0] == "warning":
+        while (message := self._pipes.receive())[0] == "warning":
             tell(message[1])
         self._waiting_since_s = math.inf
         if message[0] == "gone":
@@ -88,4 +89,4 @@ class FrontProcess:
 
     def close(self) -> None:
         self._dismiss()
-        self._pipes[1].close()
+        self._pipes.incoming.close()

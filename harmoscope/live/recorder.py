@@ -3,12 +3,14 @@
 import threading
 from collections.abc import Callable, Mapping
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from harmoscope.io_drivers.run_file.series import Series
 from harmoscope.models.arrays import Floats
 from harmoscope.rt_core.backlog import Backlog
 from harmoscope.rt_core.pipeline import Estimates
+
+if TYPE_CHECKING:
+    from harmoscope.io_drivers.run_file.series import Series
 
 _COMMIT_S = 0.2
 _ITEM_BYTES = 1000
@@ -17,7 +19,7 @@ _ITEM_BYTES = 1000
 class Recorder:
     """A disk that stalls fills this queue, then the loop's, before it costs a sample. A failure goes to `fail`."""
 
-    def __init__(self, series: Series, most_bytes: int, fail: Callable[[BaseException], None]) -> None:
+    def __init__(self, series: "Series", most_bytes: int, fail: Callable[[BaseException], None]) -> None:
         self._series, self._fail = series, fail
         self.backlog: Backlog[Floats | Estimates | datetime] = Backlog(most_bytes)
         self._summary: Mapping[str, Any] | None = None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.devices import open_device, open_source
 from harmoscope.io_drivers.devices.address import Address, Pace
-from harmoscope.live.signals import interrupts
+from harmoscope.live.interrupts import interrupts
 from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.ports import POLL_S
 
@@ -34,6 +34,7 @@ def serve(
     position, interrupted = 0, list[bool]()
     with closing(open_device(url, bench)) as device:
         plant = open_source(f"sim?seed={seed}", bench, Pace(block_samples))
+        plant.warm_up()
         device.start()
         with interrupts(lambda: interrupted.append(True)):
             announce(device.name)

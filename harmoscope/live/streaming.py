@@ -13,17 +13,18 @@ from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.devices import open_sink
 from harmoscope.io_drivers.devices.address import Address
 from harmoscope.io_drivers.outputs import PathLike
-from harmoscope.live.channel import Wiring
+from harmoscope.live.pipes import Wiring
 from harmoscope.live.process import FrontProcess
-from harmoscope.live.recording import Recording
+from harmoscope.live.storage import Storage
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import HarmoscopeError, InputError, suggestion, warn
 from harmoscope.rt_core.backlog import Backlog
+from harmoscope.rt_core.loop import WAIT_S
 from harmoscope.rt_core.settings import MAX_BLOCK_SAMPLES, PARTS, Settings, check_count
 
 if TYPE_CHECKING:  # Numba and h5py load only once the front process is on its way, so that both start together
     from harmoscope.rt_core.events import Event
-    from harmoscope.rt_core.pipeline import Estimates, Pipeline
+    from harmoscope.rt_core.pipeline import Estimates
     from harmoscope.rt_core.spectra import Spectrum
 
 _BLOCK_S, _BLOCK_WITH_SINK_S = 1 / 120, 1 / 960
@@ -47,7 +48,7 @@ def stream(
     partial: bool | None = None,
     keep: Iterable[str] = PARTS,
     split_seconds: float | None = None,
-    wait_seconds: float = 10.0,
+    wait_seconds: float = WAIT_S,
     core: int | None = None,
     force: bool = False,
 ) -> "Stream":
@@ -79,7 +80,7 @@ def stream(
     wiring = Wiring(
         source=source, sink=sink, seconds=seconds, block_samples=block_samples, wait_s=wait_seconds, core=core
     )
-    return Stream(bench, settings, wiring, Recording(None if out is None else Path(out), keep, split_seconds, force))
+    return Stream(bench, settings, wiring, Storage(None if out is None else Path(out), keep, split_seconds, force))
 
 
 def _check_seconds(flag: str, value: float | None, least: float) -> None:
@@ -88,20 +89,29 @@ def _check_seconds(flag: str, value: float | None, least: float) -> None:
 
 
 class Stream:
-    """Iterate over it for blocks of estimates. Its other methods may be called from any thread, also after the end."""
+    """Iterate over it for blocks of estimates. Its other methods may be called from any thread, also after the end.
 
-    def __init__(self, bench: Bench, settings: Settings, wiring: Wiring, recording: Recording) -> None:
+    `adopt`, `started`, `poll`, `over`, `subscribe` and `hours_that_fit` serve the command and the console, and are not
+    public.
+    """
+
+    def __init__(self, bench: Bench, settings: Settings, wiring: Wiring, storage: Storage) -> None:
         self.bench, self.source = bench, wiring.source
         self.started = False
-        self._settings, self._wiring, self._recording = settings, wiring, recording
+        self._settings, self._wiring, self._storage = settings, wiring, storage
         self._asked_s = math.inf
         self._raised = False
+        self._early_front: FrontProcess | None = None
+
+    def adopt(self, front: FrontProcess) -> None:
+        """Use a front process that was started earlier, and so has loaded beside this one."""
+        self._early_front = front
 
     def __enter__(self) -> Self:
         if self.started:
             raise InputError("this run is over. Call stream again for another.")
         with ExitStack() as stack:
-            self._front = stack.enter_context(closing(FrontProcess()))
+            self._front = stack.enter_context(closing(self._early_front or FrontProcess()))
             self._prepare()
             self._front.send("start")
             self.started = True
@@ -119,15 +129,7 @@ class Stream:
         from harmoscope.live.back import EARLY_QUEUE_BYTES, QUEUE_BYTES, Back
         from harmoscope.live.capacity import overload_warning
 
-        def prepared(acquisition: Acquisition) -> "Pipeline":
-            pipeline = acquisition.pipeline(bench, self._settings)
-            pipeline.warm_up()
-            return pipeline
-
-        self._recording.check(bench)
-        # The plant is slow to load and takes the bench as it is, so the estimator is built meanwhile.
-        simulated = Address.parse(wiring.source).driver == "sim"
-        early = prepared(Acquisition(sample_rate_hz=bench.sample_rate_hz)) if simulated else None
+        self._storage.check(bench)
         self.sample_rate_hz, meters, paced = front.expect("ready")
         pairs = list(zip(meters, bench.meters, strict=True))
         acquisition = Acquisition(
@@ -137,7 +139,8 @@ class Stream:
             added_delays_s=tuple(wired.delay_s - own.delay_s for wired, own in pairs),
             ranges_v=tuple(wired.range_v if wired.range_v != own.range_v else 0.0 for wired, own in pairs),
         )
-        pipeline = early or prepared(acquisition)
+        pipeline = acquisition.pipeline(bench, self._settings)
+        pipeline.warm_up()
         self.signals: tuple[str, ...] = pipeline.signals
         self.settings = pipeline.settings
         self.delay_s: float = pipeline.delay_samples / self.sample_rate_hz
@@ -146,7 +149,7 @@ class Stream:
             warn(f"outputs cannot wait {self.delay_s:.2f} s for the periodic method, so they are the smoother's.")
         if paced and (text := overload_warning(pipeline)):
             warn(text)
-        series = self._recording.prepare(Header.of(bench, acquisition, pipeline), wiring.seconds)
+        series = self._storage.prepare(Header.of(bench, acquisition, pipeline), wiring.seconds)
         self._back = Back(front, pipeline, series, has_sink=wiring.sink is not None)
         self._blocks: Backlog[Estimates] = Backlog(QUEUE_BYTES if paced else EARLY_QUEUE_BYTES, lossy=paced)
         self._back.taps.append(self._blocks)
@@ -230,11 +233,11 @@ class Stream:
 
     @property
     def files(self) -> list[Path]:
-        return self._recording.files
+        return self._storage.files
 
     @property
     def hours_that_fit(self) -> float | None:
-        return self._recording.hours_that_fit
+        return self._storage.hours_that_fit
 
     @property
     def firing_deg(self) -> dict[str, float]:

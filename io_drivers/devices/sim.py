@@ -4,7 +4,6 @@ import math
 from time import perf_counter, process_time, sleep
 
 from harmoscope.io_drivers.devices.address import Address, Pace
-from harmoscope.io_drivers.plant import Plant
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import warn
 from harmoscope.rt_core.ports import ID_MASK, POLL_S, Block, Source
@@ -23,18 +22,27 @@ class SimSource(Source):
             raise address.error("the simulated plant has no address. Write sim, or sim?seed=3.")
         self.paced = address.flag("paced", True)
         dead = {"fault": [{"signal": meter.signal, "kind": "dead"} for meter in bench.meters]}
-        powered = address.choice("power", ("on", "off"), "on") == "on"
-        self.plant = Plant(bench, address.integer("seed", 0, 0, 2**53), None if powered else dead)
+        self._simulation = None if address.choice("power", ("on", "off"), "on") == "on" else dead
+        self._bench, self._seed = bench, address.integer("seed", 0, 0, 2**53)
         self._most_samples = math.ceil(_LONGEST_BLOCK_S * bench.sample_rate_hz)
         self._block_samples = min(pace.block_samples, self._most_samples)
         self._position = 0
+        self._warm = False
+
+    def warm_up(self) -> None:
+        if self._warm:
+            return
+        from harmoscope.io_drivers.plant import Plant
+
+        self._plant, self._warm = Plant(self._bench, self._seed, self._simulation), True
         began_s = process_time()
-        self._first = self.plant.advance(_TRIAL_SAMPLES)[0]
-        cost = (process_time() - began_s) * bench.sample_rate_hz / _TRIAL_SAMPLES
-        if self.paced and cost > 2.5:  # above what one tick of Windows's processor clock would show
-            warn(f"{self.name}: the plant needs {cost:.1f} s for each second, so the run is slower than the clock.")
+        self._first = self._plant.advance(_TRIAL_SAMPLES)[0]
+        load = (process_time() - began_s) * self.sample_rate_hz / _TRIAL_SAMPLES
+        if self.paced and load > 2.5:  # above what one tick of Windows's processor clock would show
+            warn(f"{self.name}: the plant needs {load:.1f} s for each second, so the run is slower than the clock.")
 
     def start(self) -> None:
+        self.warm_up()
         self._origin_s = perf_counter() - self._position / self.sample_rate_hz
 
     def read(self) -> Block | None:
@@ -48,15 +56,15 @@ class SimSource(Source):
         if len(self._first):
             samples, self._first = self._first[:count], self._first[count:]
         else:
-            samples = self.plant.advance(count)[0]
+            samples = self._plant.advance(count)[0]
         first_id, self._position = self._position & ID_MASK, self._position + len(samples)
         return Block(samples, first_id, perf_counter())
 
     def firing_deg(self) -> dict[str, float]:
-        return self.plant.firing_deg
+        return self._plant.firing_deg
 
     def set_firing_deg(self, load: str, firing_deg: float) -> None:
-        self.plant.set_firing_deg(load, firing_deg)
+        self._plant.set_firing_deg(load, firing_deg)
 
     def close(self) -> None:
         """The plant holds nothing that needs releasing."""

@@ -1,6 +1,7 @@
 """Whole runs, with both processes."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -17,7 +18,9 @@ import harmoscope
 from harmoscope import DeviceError, HarmoscopeWarning, InputError
 from harmoscope.io_drivers.run_file.ordered import OrderedFile
 from harmoscope.live import back, capacity, display
+from harmoscope.rt_core.engine import Engine
 from harmoscope.rt_core.outbox import Batch
+from harmoscope.rt_core.periodic import PeriodicStage
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.settings import Settings
 from harmoscope.runs import stored_run
@@ -123,7 +126,7 @@ def test_a_stalled_disk_and_a_slow_reader_cost_no_sample_and_a_full_disk_keeps_t
 
 def test_a_packet_goes_out_for_each_that_comes_in_and_a_dead_loop_still_leaves_the_outputs_safe():
     (port, url), raw, bench = udp_source(), plant_samples()[0], make_bench(OUTPUTS.format(stale_s=1e6))
-    estimator = harmoscope.Estimator(bench, method="filter")
+    estimator, others = harmoscope.Estimator(bench, method="filter"), set(psutil.Process().children(recursive=True))
     expected = estimator.process(raw[:2000]).waveform("v_5") * 0.05
     with udp_end() as (far, far_port):
         options = {"sink": f"opal+udp://{HOST}:{far_port}", "method": "filter", "block_samples": 1}
@@ -135,7 +138,7 @@ def test_a_packet_goes_out_for_each_that_comes_in_and_a_dead_loop_still_leaves_t
             for k in range(2000):
                 far.sendto(opal(500 + k, raw[k]), (HOST, port))
                 assert read_opal(far.recv(99)) == [(500 + k, (pytest.approx(expected[k].clip(-8, 8), abs=1e-6), 0.25))]
-            for child in psutil.Process().children(recursive=True):
+            for child in set(psutil.Process().children(recursive=True)) - others:
                 child.kill()
             list(live)
         assert read_opal(far.recv(99))[0][1] == (-1.5, 0.25)
@@ -179,20 +182,8 @@ def test_however_the_command_ends_the_file_is_good_the_outputs_are_safe_and_no_c
 
 def test_simulate_serves_a_device_that_a_run_can_read(cli):
     with udp_end() as (far, port):
-        assert (
-            cli(
-                "simulate",
-                "five_node",
-                "--serve",
-                f"opal+udp://{HOST}:{port}?messages=64",
-                "--seconds",
-                0.0125,
-                "--seed",
-                1,
-                "--json",
-            ).json["samples"]
-            == 384
-        )
+        words = ["--serve", f"opal+udp://{HOST}:{port}?messages=64", "--seconds", 0.0125, "--seed", 1, "--json"]
+        assert cli("simulate", "five_node", *words).json["samples"] == 384
         found = []
         while len(found) < 384:
             found += read_opal(far.recv(9999))
@@ -223,9 +214,47 @@ def test_a_wrong_sample_rate_shows_against_the_clock():
     assert sum("about 20000 samples come each second" in text for text in behind.warnings) == 1
 
 
-def test_a_run_that_cannot_keep_up_is_told_what_to_change():
-    bench = make_bench()
-    assert capacity.overload_warning(Pipeline(bench, 2000.0, Settings())) is None
-    pipeline = Pipeline(bench, 30720.0, Settings())
-    pipeline.sample_rate_hz = 1e10
-    assert "cannot keep up" in (text := capacity.overload_warning(pipeline)) and "--signals" in text
+@pytest.mark.parametrize(
+    ("settings", "rate_hz", "words"),
+    [
+        ({}, 30720, None),
+        ({}, 81920, None),
+        ({}, 102400, r"may not keep up.* 0\.9 s .*about 91022, or name the signals.*--method filter"),
+        ({"method": "filter", "signals": ("v_5",)}, 204800, r"cannot keep up.* 1\.8 s .*about 91022\.$"),
+        ({"method": "periodic"}, 30720, r"cannot keep up.* 1\.6 s .*--method smoother"),
+    ],
+)
+def test_a_run_that_cannot_keep_up_is_told_what_to_change(monkeypatch, settings, rate_hz, words):
+    """On a computer where a step of samples costs the engine 36 ms, and the periodic stage 180 ms more."""
+    spent_s = []
+
+    def costing(method, cost_s):
+        return lambda *args, **options: spent_s.append(cost_s) or method(*args, **options)
+
+    monkeypatch.setattr(Engine, "pull", costing(Engine.pull, 0.036))
+    monkeypatch.setattr(PeriodicStage, "process", costing(PeriodicStage.process, 0.18))
+    monkeypatch.setattr(capacity, "thread_time", lambda: sum(spent_s))
+    text = capacity.overload_warning(Pipeline(make_bench(), rate_hz, Settings(**settings)))
+    assert re.search(words, text) if words else text is None
+
+
+def test_each_process_imports_only_what_it_uses():
+    program = """
+import sys
+from harmoscope.live import process
+assert "numpy" not in sys.modules  # so the command starts the front process before that
+from harmoscope import load_bench
+from harmoscope.live import front
+for url in ("sim", sys.argv[1]):
+    front.open_source(url, load_bench("five_node"), front.Pace()).close()
+assert not {"numba", "scipy"} & set(sys.modules)  # so a source is ready while the parent still imports
+from harmoscope.live import back, streaming
+assert "h5py" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program, udp_source()[1]], check=True)
+
+
+def test_a_slow_start_is_explained(cli, monkeypatch):
+    monkeypatch.setattr("harmoscope.commands.run._SLOW_START_S", 0)
+    result = cli("run", "--source", "sim?sed=1")
+    assert result.code == 2 and "Did you mean 'seed'" in result.err and "Still starting" in result.err

@@ -7,12 +7,9 @@ import harmoscope
 from harmoscope.io_drivers.plant import Plant
 from harmoscope.io_drivers.run_file.background import in_background
 from harmoscope.io_drivers.run_file.layout import stored_changes
-from harmoscope.live import capacity
 from harmoscope.models.bench_file import MAX_VARIABLES, parse_bench
 from harmoscope.models.filter_model import FilterModel, assumed_sigmas
 from harmoscope.rt_core import designs, mixing, steady
-from harmoscope.rt_core.pipeline import Pipeline
-from harmoscope.rt_core.settings import Settings
 from harmoscope.rt_core.simd import padded
 from harmoscope.runs import stored_run
 from support.feeders import feeder, feeder_text
@@ -103,13 +100,6 @@ def test_a_hundred_nodes_get_the_right_verdicts():
 def test_a_bench_past_the_limit_is_refused():
     with pytest.raises(harmoscope.InputError, match=f"the limits are {MAX_VARIABLES}"):
         parse_bench(feeder_text(MAX_VARIABLES * 2 // 5 + 1), "huge.toml")
-
-
-def test_a_run_that_cannot_keep_up_says_what_to_change(case, monkeypatch):
-    ticks = iter(range(100))
-    monkeypatch.setattr(capacity, "perf_counter", lambda: 0.1 * next(ticks))
-    text = capacity.overload_warning(Pipeline(case[0], RATE_HZ, Settings()))
-    assert "cannot keep up" in text and "--signals" in text and "sample_rate_hz" in text
 
 
 def test_a_failed_write_in_the_background_is_raised():

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from harmoscope.io_drivers.run_file.series import Series
 
 
-class Recording:
+class Storage:
     def __init__(self, path: Path | None, keep: Iterable[str], split_s: float | None, force: bool) -> None:
         self.files: list[Path] = []
         self.hours_that_fit: float | None = None

@@ -2,32 +2,29 @@
 
 import pickle
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, Any
 
 
-class Channel:
+class Pipes:
     """Any thread may send; one receives. The pipes are private to a parent and its child, so pickle is safe."""
 
     def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
-        self._incoming, self._outgoing = incoming, outgoing
+        self.incoming, self.outgoing = incoming, outgoing
         self._lock = threading.Lock()
 
-    def send(self, kind: str, body: Any = None) -> bool:
-        """Returns False if the other process has gone."""
+    def send(self, kind: str, body: Any = None) -> None:
+        """If the other process has gone, it is `receive` that says so."""
         data = pickle.dumps((kind, body), pickle.HIGHEST_PROTOCOL)
-        try:
-            with self._lock:
-                self._outgoing.write(data)
-                self._outgoing.flush()
-        except (OSError, ValueError):
-            return False
-        return True
+        with suppress(OSError, ValueError), self._lock:
+            self.outgoing.write(data)
+            self.outgoing.flush()
 
     def receive(self) -> tuple[str, Any]:
         """The next message's kind and body. The kind is 'gone' once the other process has."""
         try:
-            return pickle.load(self._incoming)
+            return pickle.load(self.incoming)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             return "gone", None
 
