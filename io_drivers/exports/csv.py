@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from harmoscope.io_drivers.outputs import csv_text
 from harmoscope.models.arrays import Floats
 
+_DIGITS = 8
 _TIME_DECIMALS = 9
 _NO_DECIMALS = cast(int, np.int64(0))  # Numba would compile `_put_fixed` afresh for a plain literal
 _CELL_BYTES = 32
@@ -45,7 +46,8 @@ def _put_fixed(text: NDArray[np.uint8], at: int, value: float, decimals: int) ->
 
 
 @njit(nogil=True, cache=True)
-def _format(time_s: Floats, values: Floats, digits: int, text: NDArray[np.uint8]) -> int:
+def _format(time_s: Floats, values: Floats, text: NDArray[np.uint8]) -> int:
+    """Write (rows,) times and (rows, columns) values as lines of `text`, and return the bytes used."""
     at = 0
     for row in range(len(values)):
         for column in range(-1, values.shape[1]):
@@ -57,10 +59,10 @@ def _format(time_s: Floats, values: Floats, digits: int, text: NDArray[np.uint8]
                     at += 1
             elif column < 0 and exponent < 15:
                 at = _put_fixed(text, at, value, min(_TIME_DECIMALS, 15 - exponent))
-            elif -6 < exponent < digits:
-                at = _put_fixed(text, at, value, digits - 1 - exponent)
+            elif -6 < exponent < _DIGITS:
+                at = _put_fixed(text, at, value, _DIGITS - 1 - exponent)
             else:
-                at = _put_fixed(text, at, value / 10.0**exponent, digits - 1)
+                at = _put_fixed(text, at, value / 10.0**exponent, _DIGITS - 1)
                 text[at] = _EXPONENT
                 at = _put_fixed(text, at + 1, float(exponent), _NO_DECIMALS)
             text[at] = _COMMA
@@ -74,11 +76,11 @@ def write_header(file: BinaryIO, names: Sequence[str]) -> None:
     file.write(line.encode("utf-8" if line.isascii() else "utf-8-sig"))  # Excel needs the mark to read other letters
 
 
-def write_rows(file: BinaryIO, time_s: Floats, values: Floats, digits: int = 8) -> None:
-    """One line for each time, with the values to so many significant digits (at most 15); nan where there is none."""
+def write_rows(file: BinaryIO, time_s: Floats, values: Floats) -> None:
+    """One line for each time, with the values to eight significant digits; nan where there is none."""
     columns = values.shape[1] + 1
     rows = max(1, _CELLS_AT_ONCE // columns)
     text = np.empty(rows * columns * _CELL_BYTES, np.uint8)
     for start in range(0, len(values), rows):
         times, block = (np.array(part[start : start + rows], float, order="C") for part in (time_s, values))
-        file.write(text[: _format(times, block, digits, text)].data)
+        file.write(text[: _format(times, block, text)].data)

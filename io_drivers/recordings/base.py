@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple, TypedDict
@@ -16,7 +16,7 @@ from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.errors import HarmoscopeError, HarmoscopeWarning, InputError, warn
 
 MAX_CHANNELS = 4096
-BLOCK_CELLS = 2**18
+_BLOCK_CELLS = 2**18
 _OVERRANGE = 9e37  # instruments write 9.9e37 for a sample out of range, and 9.91e37 for none
 _ABSURD_ROWS = 500_000_000
 _WHOLE_TIME_ROWS = 2**17
@@ -93,6 +93,7 @@ class Recording:
     channels: tuple[Channel, ...]
     source: Source
     options: ReadOptions
+    _: KW_ONLY
     stated_rate_hz: float | None = None
     stated_start_s: float = 0.0
     origin_utc: datetime | None = None
@@ -177,17 +178,20 @@ class Recording:
                 yield block._replace(values=values)
 
 
+def block_rows(channels: int) -> int:
+    return _BLOCK_CELLS // max(channels, 4)
+
+
 def sliced(rows: int, channels: int, fetch: Fetch, *, timed: bool) -> Source:
     """The source of a format whose rows can be read from any index."""
+    step = block_rows(channels)
 
     def blocks() -> Iterator[Block]:
-        step = BLOCK_CELLS // max(channels, 4)
         for start in range(0, rows, step):
             stop = min(start + step, rows)
             yield Block(*fetch(start, stop), stop / rows)
 
     def times(start: int, stop: int) -> Floats:
-        step = BLOCK_CELLS // max(channels, 4)
         parts = [np.array(fetch(at, min(at + step, stop))[0], dtype=float) for at in range(start, stop, step)]
         return np.concatenate([np.empty(0), *parts])
 
@@ -216,9 +220,9 @@ def sequential(blocks: Callable[[], Iterator[Block]], *, timed: bool, rows: int 
     return Source(blocks, time_windows if timed else None, rows)
 
 
-def numbered(count: int, stem: str = "ch") -> tuple[Channel, ...]:
-    """Names for channels that have none."""
-    return tuple(Channel(f"{stem}{number + 1}") for number in range(count))
+def rate_of_step(step_s: float | None) -> float | None:
+    """The rate that a stated step gives, without the last digits' noise; None for a step that cannot be one."""
+    return float(f"{1 / step_s:.12g}") if step_s and step_s > 0 else None
 
 
 def check_channel_count(path: str, count: int) -> None:

@@ -6,7 +6,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from harmoscope.io_drivers.recordings.base import BLOCK_CELLS, Block, Recording
+from harmoscope.io_drivers.recordings.base import Block, Recording, block_rows
 from harmoscope.io_drivers.recordings.clock import Clock
 from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.errors import InputError, warn
@@ -50,7 +50,7 @@ def check_forwards(recording: Recording) -> None:
 
 
 def lost_rows(count: int, width: int) -> Iterator[Floats]:
-    step = BLOCK_CELLS // max(width, 4)
+    step = block_rows(width)
     for start in range(0, count, step):
         yield np.full((min(step, count - start), width), np.nan)
 
@@ -173,7 +173,7 @@ def interpolated(timed: Iterable[Timed], longest: float = math.inf, first: int =
             continue
         # The last step waits for the next block, which holds its fourth point.
         stop = math.floor(held[0][-1] + 1e-3) + 1 if item is None else math.ceil(held[0][-2])
-        step = BLOCK_CELLS // max(held[1].shape[1], 4)
+        step = block_rows(held[1].shape[1])
         for start in range(first, stop, step):
             yield _cubic(*held, np.arange(start, min(start + step, stop), dtype=float), longest)
         first = max(first, stop)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from harmoscope.io_drivers.recordings.base import Recording
 from harmoscope.io_drivers.recordings.units import split_heading
+from harmoscope.io_drivers.recordings.variables import ARRAY_FORMAT
 from harmoscope.models.errors import InputError, listing, suggestion, warn
 
 
@@ -176,7 +177,7 @@ def _by_position(columns: _Columns, free: list[Wanted], taken: set[Column]) -> d
         return {signal: column for signal, column in by_name.items() if column}
     unnamed = not any(track.named for track in columns.tracks)
     chosen = {signal: columns.all[number] for signal, number in numbers.items() if 0 <= number < len(columns.all)}
-    in_memory = columns.tracks[0].format_name == "an array"
+    in_memory = columns.tracks[0].format_name == ARRAY_FORMAT
     if unnamed and not taken and (in_memory or not numbers):
         required = [want for want in free if want.required]
         fitting = next((wants for wants in (free, required) if len(wants) == len(columns.all)), [])

@@ -20,7 +20,7 @@ _TIME = re.compile(_PREFIX + r"(?:s|secs?|seconds?|sek|sekunden?|seg|segundos?|s
 _ELECTRIC = re.compile(_PREFIX + r"(?:(v|volts?|voltios?)|a|amps?|amp[eè]res?|amperios?)")
 _QUALIFIED = re.compile(r"([kmu][va])[ _-]?(?:rms|pk|peak|ac|dc)")  # with no prefix, Vdc is likelier a name
 _CYRILLIC = str.maketrans("\u0432\u0430\u043a\u043c\u0441\u03bc", "vakmsu")  # and the Greek mu
-_OTHER = re.compile(r"pu|p\.u\.|[km]?(?:w|va|var|hz|ohm)|%|deg|rad|rpm|nm|db[vmu]?|\xb0[cf]?|-|counts?|div")
+_OTHER = re.compile(r"pu|p\.u\.|[km]?(?:w|watts?|va|var|hz|ohm)|%|deg|rad|rpm|nm|db[vmu]?|\xb0[cf]?|-|counts?|div")
 _QUANTITY = re.compile(r"(\S{0,40}\d)\s?([^\W\d_]{1,12})")
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]\s*([^()\[\]{}]{1,14}?)\s*[)\]}]")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s]\s*|(?<=\d)(?=m?V$))([^\W\d_]{1,12})")
@@ -88,7 +88,8 @@ def split_heading(heading: str) -> tuple[str, str]:
     if suffixed:
         name, unit = suffixed.groups()
         # A bare a is a phase or a scope's channel, and a bare s may be a phase too.
-        if _ELECTRIC.fullmatch(_folded(unit)) and (len(unit) > 1 or unit == "V" or "/" in heading[-3:]):
+        is_marked = "/" in heading[-3:] or heading.endswith(" in A")
+        if _ELECTRIC.fullmatch(_folded(unit)) and (len(unit) > 1 or unit == "V" or is_marked):
             return name, unit
         if seconds_per(unit) and (is_time_name(name) or name == "in"):
             return name, unit

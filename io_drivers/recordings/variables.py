@@ -13,16 +13,19 @@ from harmoscope.io_drivers.recordings.base import (
     ReadOptions,
     Recording,
     check_channel_count,
+    rate_of_step,
     sliced,
 )
 from harmoscope.io_drivers.recordings.units import is_time_name, seconds_per, split_heading, tidy_unit
 from harmoscope.models.arrays import Floats
-from harmoscope.models.errors import InputError, listing, suggestion
+from harmoscope.models.errors import InputError, listing, suggestion, warn
 
 _RATE_NAME = re.compile(r"fs|f_s|sr|rate|(?:sampl(?:e|ing)_?)(?:rate|freq(?:uency)?)(?:_?hz)?|(?:fs|rate)_hz", re.I)
 _STEP_NAME = re.compile(r"dt|ts|tinterval|xincrement|x_?inc|sampl(?:e|ing)_?(?:time|interval|period)(?:_s)?", re.I)
 _START_NAME = re.compile(r"t0|tstart|start_s|xorigin|x_?org", re.I)
 _HEAD_ROWS = 4096
+_FEWEST_TIMES = 50  # a shorter ramp may be a piece of a wave
+ARRAY_FORMAT = "an array"
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def from_memory(samples: Any, options: ReadOptions) -> list[Recording]:
     """An array of samples x channels, or a mapping of names to columns, such as a data frame."""
     try:
         if hasattr(samples, "keys"):
-            variables = [Variable(str(name), _real(samples[name]), sample_axis=None) for name in samples]
+            variables = [Variable(str(name), _real(samples[name])) for name in samples]
             return from_variables("the columns", "columns", variables, options)
         variable = Variable("", _real(samples), sample_axis=0)
     except (TypeError, ValueError) as error:
@@ -85,7 +88,7 @@ def from_memory(samples: Any, options: ReadOptions) -> list[Recording]:
         raise InputError(f"the samples are not a path or an array of real numbers ({error}).") from error
     if variable.data.ndim not in (1, 2) or variable.width > MAX_CHANNELS:
         raise InputError(f"the array has the shape {variable.data.shape}. It must be samples x channels.")
-    return [_recording("the array", "an array", [variable], None, {}, options)]
+    return [_recording("the array", ARRAY_FORMAT, [variable], None, {}, options)]
 
 
 def _real(samples: Any) -> Any:
@@ -103,6 +106,8 @@ def from_variables(path: str, format_name: str, variables: Sequence[Variable], o
     scalars = {v.leaf: float(np.ravel(v.data[()])[0]) for v in variables if np.prod(v.data.shape) == 1}
     arrays = [variable for variable in variables if np.prod(variable.data.shape) > 1]
     times = [variable for variable in arrays if variable.width == 1 and _is_time(variable, options)]
+    if not (times or options.time_column or options.rate_hz or _stated_rate_hz(scalars)):
+        times = _unnamed_time(path, arrays)
     signals = [variable for variable in arrays if not any(variable is time for time in times)]
     if options.time_column and not times:
         names = [variable.name for variable in arrays]
@@ -153,6 +158,23 @@ def _is_time(variable: Variable, options: ReadOptions) -> bool:
     return name.casefold().startswith("time") or len(head) < 3 or looks_like_time(head)  # x and T may be signals
 
 
+def _unnamed_time(path: str, arrays: list[Variable]) -> list[Variable]:
+    """The one vector among the longest arrays that rises evenly, and does not merely count."""
+    longest = max((variable.rows for variable in arrays), default=0)
+    peers = [variable for variable in arrays if variable.rows == longest]
+    if len(peers) < 2 or len(peers) > MAX_CHANNELS or longest < _FEWEST_TIMES:
+        return []
+    found = []
+    for variable in peers:
+        steps = np.diff(variable.read(0, min(longest, _HEAD_ROWS))[:, 0])
+        if 0 < steps.min() < 1 and steps.max() < 1.01 * steps.min():
+            found.append(variable)
+    if len(found) != 1 or found[0].width > 1:
+        return []
+    warn(f"{path}: {found[0].name} is taken as the time. If it is not, pass --rate-hz.")
+    return found
+
+
 def _kinship(first: str, second: str) -> tuple[int, bool, int]:
     """Prefer the time in the same structure, and t2 for v2."""
     parents, others = first.split(".")[:-1], second.split(".")
@@ -171,9 +193,6 @@ def _recording(
 ) -> Recording:
     rows = group[0].rows
     check_channel_count(path, sum(variable.width for variable in group))
-    rate_hz = _scalar(scalars, _RATE_NAME)
-    if rate_hz is None and (step_s := _scalar(scalars, _STEP_NAME)):
-        rate_hz = float(f"{1 / step_s:.12g}")
     # OPAL-RT's OpWriteFile and Simulink's To File put the time first in a matrix.
     leading = [
         time is None and bool(v.name) and v.width > 1 and looks_like_time(v.read(0, min(rows, _HEAD_ROWS))[:, 0])
@@ -199,11 +218,16 @@ def _recording(
         tuple(channels),
         sliced(rows, len(channels), fetch, timed=clock is not None),
         options,
-        stated_rate_hz=rate_hz if rate_hz and 1e-9 < rate_hz < 1e15 else None,
+        stated_rate_hz=_stated_rate_hz(scalars),
         stated_start_s=_scalar(scalars, _START_NAME) or 0.0,
         named=not (alone and channels[0].name == "ch1"),
         time_unit_is_assumed=clock is not None and not seconds_per(unit),
     )
+
+
+def _stated_rate_hz(scalars: Mapping[str, float]) -> float | None:
+    rate_hz = _scalar(scalars, _RATE_NAME) or rate_of_step(_scalar(scalars, _STEP_NAME))
+    return rate_hz if rate_hz and 1e-9 < rate_hz < 1e15 else None
 
 
 def _scalar(scalars: Mapping[str, float], pattern: re.Pattern[str]) -> float | None:

@@ -11,6 +11,7 @@ from harmoscope.models.errors import InputError
 CHUNK_BYTES = 2**20
 HEAD_BYTES = 2**18
 MAX_LINE_BYTES = 2**20
+_TAIL_BYTES = 2**16
 _PADDING = b"\0\x1a"  # what a crash or a DOS program leaves at the end
 
 
@@ -49,6 +50,12 @@ class TextFile:
         """The first lines, whole."""
         chunk, _ = next(self.chunks(chunk_bytes=HEAD_BYTES), (b"", 1.0))
         return [line.rstrip("\r") for line in self.decode(chunk).removesuffix("\n").split("\n")]
+
+    def tail(self) -> list[str]:
+        """The last lines, whole, and the very last first."""
+        offset = max(self.size - _TAIL_BYTES, 0)
+        lines = self.decode(b"".join(chunk for chunk, _ in self.chunks(offset))).split("\n")
+        return [line.rstrip("\r") for line in reversed(lines[1:] if offset else lines)]
 
     def chunks(self, offset: int = 0, chunk_bytes: int = CHUNK_BYTES) -> Iterator[tuple[bytes, float]]:
         """Whole lines from `offset` bytes in, with the share read. Only the last chunk may lack its newline."""

@@ -22,6 +22,7 @@ from harmoscope.models.errors import InputError, warn
 # Below these sizes, Python and NumPy have finished long before Numba has loaded.
 SMALL_BYTES = 2**19
 SHORT_BYTES = 2**22
+ANY_WIDTH = 2**30
 _BLOCK_CELLS = 2**18
 _WINDOWS = 12
 _WINDOW_BYTES = 2**16
@@ -37,7 +38,7 @@ class RowFormat:
     cells: tuple[int, ...]
     names: tuple[str, ...]
     timed: bool = False
-    width: int = 2**30
+    width: int = ANY_WIDTH
     """Cells from this one on must be empty."""
     first_stamp: Stamp | None = None
     """Set if the time is a date stamp, which is then read as seconds after this one."""

@@ -131,6 +131,28 @@ SCOPES = {
         ],
         [("ch1", ""), ("ch2", "")],
     ),
+    "tektronix, settings beside several channels": (
+        table("", lambda n, t, v, i: f"{TEK_BESIDE[min(n, 3)]},{n * 4e-6 - 1e-4:.8e},{v},{i}")[1:],
+        [("ch1", ""), ("ch2", "")],
+    ),
+    "siglent with names only in its settings": (
+        scope("Sample Rate,250000.0\nVertical Offset,CH1:0.00000,CH3: -1.5\nSecond,Volt,Volt", "{t:.11f},{v},{i},"),
+        [("CH1", "V"), ("CH3", "V")],
+    ),
+    "pico with a function of channel A": (
+        scope("Time,Channel A,average(A)\n(ms),(V),(mV)\n", "{ms:.8f},{v},{i}"),
+        [("Channel A", "V"), ("average(A)", "mV")],
+    ),
+    "instek": (
+        scope("Source,CH1,CH2\nVertical Units,V,A\nSampling Period,4.000e-06,\nWaveform Data,", "{t:.4e},{v},{i}"),
+        [("CH1", "V"), ("CH2", "A")],
+    ),
+    "rohde and schwarz": (scope("in s,C1 in V,C2 in A", "{t:.5E},{v},{i}"), [("C1 in V", "V"), ("C2 in A", "A")]),
+    "row numbers under an index": (
+        scope("Channel:,CH1,CH2\nStart:,-100us\nTime interval:,4.0uS,4.0uS\n\nindex,U(mV),I(A)", "{n},{v},{i}"),
+        [("U", "mV"), ("I", "A")],
+    ),
+    "ngspice's wrdata": (scope("", " {t:.8e}  {v}  {t:.8e}  {i} ")[1:], [("ch1", ""), ("ch2", "")]),
     "tektronix 5 series": (
         scope(
             "Model,MSO54\nChannel,CH1,,Channel,CH2\nVertical Units,V,,Vertical Units,A\nLabels,,\nTIME,CH1,CH2",
@@ -265,6 +287,24 @@ def test_empty_rows_with_no_time_column_may_be_lost_samples(tmp_path, parser):
     with pytest.warns(HarmoscopeWarning, match="line 41: rows with no values"):
         values = fed(saved(tmp_path, "\n".join([*lines[:40], ",", ",", *lines[40:], ""])), rate_hz=30720)[1]
     np.testing.assert_array_equal(values, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("text", "end"),
+    [(NO_TIME.replace("\n", "\n,\n,\n", 1), "start"), (NO_TIME + ",\n,\n\n", "end")],
+    ids=["start", "end"],
+)
+def test_empty_rows_at_the_ends_may_be_lost_samples_too(tmp_path, text, end):
+    with pytest.warns(HarmoscopeWarning, match=f"rows of empty cells at the {end}"):
+        np.testing.assert_array_equal(fed(saved(tmp_path, text), rate_hz=30720)[1], VALUES)
+
+
+@pytest.mark.filterwarnings("error")
+def test_empty_rows_at_the_ends_move_nothing_where_there_are_times(tmp_path, parser):
+    text = table("time_s,v_2,i_G2", lambda n, t, v, i: f"{t},{v},{i}" if 10 <= n < 140 else f"{t},,")
+    feed, values = fed(saved(tmp_path, text))
+    assert feed.start_s == TIME_S[10]
+    np.testing.assert_array_equal(values, VALUES[10:140])
 
 
 def test_a_comma_that_may_separate_thousands(tmp_path):

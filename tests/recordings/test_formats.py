@@ -12,10 +12,9 @@ import pytest
 from scipy.io import savemat, wavfile
 
 from harmoscope import HarmoscopeWarning, InputError
-from harmoscope.io_drivers.recordings import open_parts, open_recording
 from support import recording_files as files
 from support.outside import program
-from support.recording_files import fed, saved, stored, waves
+from support.recording_files import fed, open_recording, parts_of, saved, stored, waves
 
 TIME_S = np.arange(300) / 4000
 VALUES = waves(TIME_S).round(4)
@@ -75,6 +74,14 @@ def test_named_arrays(tmp_path, kind):
     assert check(path, ("a_1", "a_2", "b"), np.c_[VALUES, RAW[:, 0]]).clock.start_s == -1
 
 
+def test_a_time_with_an_unknown_name_is_found_by_its_even_rise(tmp_path):
+    path, counter = tmp_path / "a.mat", np.arange(300.0)
+    savemat(path, {"v": VALUES[:, 0], "n": counter, "tsim": TIME_S})
+    with pytest.warns(HarmoscopeWarning, match="tsim is taken as the time"):
+        check(path, ("v", "n"), np.c_[VALUES[:, 0], counter])
+    check(path, ("v", "n", "tsim"), np.c_[VALUES[:, 0], counter, TIME_S], rate_hz=4000)
+
+
 def test_simulink_s_structure_with_time(tmp_path):
     signals = np.array(
         [(VALUES[:, :1], 1, "v_2"), (VALUES[:, 1:], 1, "i_G2")], [(n, "O") for n in ("values", "dimensions", "label")]
@@ -85,7 +92,7 @@ def test_simulink_s_structure_with_time(tmp_path):
 
 def test_structures_with_their_own_times(tmp_path):
     savemat(tmp_path / "a.mat", {"a": {"t": TIME_S, "v": VALUES[:, 0]}, "b": {"t": TIME_S * 2, "i": VALUES[:, 1]}})
-    parts = open_parts(tmp_path / "a.mat")
+    parts = parts_of(tmp_path / "a.mat")
     assert [(part.channels[0].name, part.sample_rate_hz) for part in parts] == [("a.v", 4000), ("b.i", 2000)]
 
 
@@ -159,8 +166,10 @@ def test_tdms_scaling_groups_and_large_chunks(tmp_path):
     properties = {f"NI_Scale[0]_{key}": value for key, value in scale.items()} | {"NI_Number_Of_Scales": 1}
     raw = np.tile(RAW, (500, 1)).astype(np.int32)
     path = files.write_tdms(tmp_path / "a.tdms", raw, 100_000, ("one", "two"), **properties)
-    assert [part.channels[0].name for part in open_parts(path)] == ["one/Dev1/ai0", "two/Dev1/ai0"]
+    assert [part.channels[0].name for part in parts_of(path)] == ["one/Dev1/ai0", "two/Dev1/ai0"]
     check(path, TDMS_NAMES, raw / 2 + 1, select="two")
+    with pytest.raises(InputError, match="no channel is named 'clock'"):
+        stored(path, time_column="clock")
 
 
 @pytest.mark.parametrize("kind", ["ASCII", "BINARY", "BINARY32", "FLOAT32"])
@@ -233,6 +242,13 @@ def test_lvm_with_a_rounded_step_and_no_times_gets_a_warning(tmp_path, cli):
     text = "LabVIEW Measurement\t\nDelta_X\t0.000195\nX_Value\tv\tComment\n" + "\t1.5\n" * 9
     assert "off by 0.3 %" in cli("info", saved(tmp_path, text)).err
     assert "off by" not in cli("info", saved(tmp_path, text.replace("195", "200"))).err
+
+
+@pytest.mark.parametrize(("date", "year"), [("2023/10/26", 2023), ("1903/12/31", None), ("1904/01/01", None)])
+def test_labview_s_epoch_is_no_start(tmp_path, date, year):
+    text = files.lvm_text(VALUES).replace("X0", f"Date\t{date}\t{date}\r\nTime\t19:00:00\t19:00:00\r\nX0")
+    origin_utc = open_recording(saved(tmp_path, text)).origin_utc
+    assert (origin_utc and origin_utc.year) == year
 
 
 def test_pscad(tmp_path):

@@ -4,8 +4,9 @@ import struct
 
 import numpy as np
 
-from harmoscope.io_drivers.recordings import ReadOptions, open_recording
+from harmoscope.io_drivers.recordings import ReadOptions
 from harmoscope.io_drivers.recordings.feed import open_feed
+from harmoscope.io_drivers.recordings.formats import open_parts
 
 
 def waves(time_s, channels=2):
@@ -25,9 +26,18 @@ def saved(folder, content, name="a.csv"):
     return path
 
 
+def parts_of(path, **options):
+    return open_parts(path, ReadOptions(**options))
+
+
+def open_recording(path, **options):
+    (recording,) = parts_of(path, **options)
+    return recording
+
+
 def stored(path, **options):
     """A recording and all its values."""
-    recording = open_recording(path, ReadOptions(**options))
+    recording = open_recording(path, **options)
     return recording, np.concatenate([block.values for block in recording.blocks()])
 
 

@@ -18,7 +18,7 @@ _FORMATS = ("run", "hdf5", "mat5", "tdms", "wav", "npy", "spice", "lvm", "comtra
 _HEAD_BYTES = 4096
 
 
-def open_parts(path: PathLike, options: ReadOptions = ReadOptions()) -> list[Recording]:  # noqa: B008
+def open_parts(path: PathLike, options: ReadOptions) -> list[Recording]:
     """What a file holds: one recording for each time base, which in most files is one."""
     path = os.fspath(path)
     with open_input(path) as file:
@@ -52,14 +52,3 @@ def open_all(paths: Sequence[PathLike], options: ReadOptions) -> list[Recording]
         opened.update(os.path.realpath(part.path) for part in parts)
         recordings += parts
     return recordings
-
-
-def open_recording(path: PathLike, options: ReadOptions = ReadOptions()) -> Recording:  # noqa: B008
-    """A file whose channels share one time base."""
-    parts = open_parts(path, options)
-    if len(parts) > 1:
-        raise InputError(
-            f"{path}: the channels {listing(part.channels[0].name for part in parts)} have different time bases. "
-            "Choose among them with --select."
-        )
-    return parts[0]

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from harmoscope.io_drivers.recordings.base import rate_of_step
 from harmoscope.io_drivers.recordings.formats._layout import Kind, Layout, kind_of
 from harmoscope.io_drivers.recordings.units import is_time_name, is_unit, seconds_per, split_heading
 from harmoscope.io_drivers.text.cells import parse_number
@@ -14,6 +15,10 @@ _TIME_UNIT_KEYS = ("horizontalunits", "hunit", "xunits", "xunit")
 _STEP_KEYS = (
     "sampleinterval",
     "samplinginterval",
+    "sampleperiod",
+    "samplingperiod",
+    "timeinterval",
+    "timestep",
     "increment",
     "tinc",
     "xinc",
@@ -25,6 +30,7 @@ _STEP_KEYS = (
 _RATE_KEYS = ("samplerate", "samplingrate", "samplingfrequency", "sampleratehz", "fs")
 _START_KEYS = ("xorg", "xorigin", "start", "t0", "hoffset")
 _QUANTITY = re.compile(r"(?:CH\d:)?\s*([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\s*([a-zA-Z\xb5\u03bc/]*)(?:\s.*)?")
+_LABELLED = re.compile(r"(CH\d+):\s*[-+\d].*")  # Siglent's CH1:0.05
 _RATE_UNIT = re.compile(r"([kKMG]?)(?:hz|sa?/s|sps)|", re.IGNORECASE)
 _MULTIPLES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
@@ -53,7 +59,12 @@ def read_headings(layout: Layout) -> Headings:
     names_row = _names_row([row for row in padded if row is not units_row], keyed, used, layout)
     if names_row is None and units_row and len({units_row[column] for column in used}) == len(used) > 2:
         names_row, units_row = units_row, None  # t,V,A
-    names = [_without_key(cell, _NAME_KEYS, units_row, at) for at, cell in enumerate(names_row or [""] * width)]
+    names = list(names_row or [""] * width)
+    if units_row and _key(names[0]) in _NAME_KEYS:  # 'Source' above the times is the row's label, and no name
+        names[0] = ""
+    labels = [_LABELLED.fullmatch(name) for name in names[1:] if name]
+    if labels and all(labels):  # only the settings name the channels
+        names = ["", *(_LABELLED.sub(r"\1", name) for name in names[1:])]
     keyed_units = next((_under(keyed[key], names) for key in _UNIT_KEYS if key in keyed), [""] * width)
     units = [
         next((cell for cell in cells if cell and _key(cell) not in (*_UNIT_KEYS, "value", "sequence")), "")
@@ -70,8 +81,9 @@ def read_headings(layout: Layout) -> Headings:
             names[at + 3], names[at + 4] = "time", beside.get("source", "")
             units[at + 3], units[at + 4] = beside.get("horizontalunits", "s"), beside.get("verticalunits", "")
     settings = _settings(rows)
-    step_s = _setting(settings, _STEP_KEYS, is_rate=False)
-    rate_hz = float(f"{1 / step_s:.12g}") if step_s else _setting(settings, _RATE_KEYS, is_rate=True)
+    rate_hz = rate_of_step(_setting(settings, _STEP_KEYS, is_rate=False)) or _setting(
+        settings, _RATE_KEYS, is_rate=True
+    )
     time_unit = next((settings[key][0] for key in _TIME_UNIT_KEYS if key in settings), "")
     start_s = _setting(settings, _START_KEYS, is_rate=False) or 0.0
     return Headings(names, units, time_unit, rate_hz if rate_hz and rate_hz > 0 else None, start_s)
@@ -117,9 +129,8 @@ def _names_row(rows: list[list[str]], keyed: dict[str, list[str]], used: list[in
     ]
     full = full or [row for row in rows[-1:] if len(used) == 2 and row[used[1]]]
     for row in full[::-1]:
-        if any(is_time_name(split_heading(cell)[0]) and _key(cell) not in ("t0",) for cell in row) and _is_wordy(
-            row, used, 0
-        ):
+        names_time = any(is_time_name(split_heading(cell)[0]) and _key(cell) != "t0" for cell in row)
+        if (names_time or _key(row[0]) == "index") and _is_wordy(row, used, 0):
             return row
     for key in _NAME_KEYS:
         if key in keyed and any(keyed[key] is row for row in full):
@@ -136,11 +147,6 @@ def _is_wordy(row: list[str], used: list[int], share: float) -> bool:
     cells = [row[column] for column in used if row[column]]
     names = [kind_of(cell) in (Kind.TEXT, Kind.MISSING) or (cell.isdecimal() and len(cell) < 5) for cell in cells]
     return all(names) or (share > 0 and sum(names) > max(share * len(cells), 1))
-
-
-def _without_key(name: str, keys: tuple[str, ...], units_row: list[str] | None, column: int) -> str:
-    """'Source' above the times is the row's label, and no name."""
-    return "" if column == 0 and _key(name) in keys and units_row else name
 
 
 def _settings(rows: list[list[str]]) -> dict[str, tuple[str, str]]:

@@ -87,7 +87,7 @@ def segments(path: str, file: BinaryIO) -> Iterator[Segment]:
         properties = {}
         if contents & _HAS_METADATA and (metadata := (contents, file.read(metadata_bytes))) != last_metadata:
             properties = _update(objects, _Cursor(metadata[1], order), bool(contents & _NEW_LIST))
-            check_channel_count(path, max(len(objects.active), len(objects.indices), 1) // 2 or 1)
+            check_object_count(path, max(len(objects.active), len(objects.indices)))
             last_metadata = metadata
         interleaved = bool(contents & _INTERLEAVED)
         if interleaved not in objects.layouts:
@@ -100,6 +100,11 @@ def segments(path: str, file: BinaryIO) -> Iterator[Segment]:
             yield from _with_short_chunk(Segment(start, data_bytes, order, chunk_bytes, strips, properties, False))
         else:
             yield Segment(start, data_bytes, order, max(chunk_bytes, 1), strips, properties, is_cut)
+
+
+def check_object_count(path: str, count: int) -> None:
+    """Groups are objects too, and there may be one for each channel."""
+    check_channel_count(path, max(count // 2, 1))
 
 
 def _is_shared(strips: list[Strip]) -> bool:

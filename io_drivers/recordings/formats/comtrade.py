@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from harmoscope.io_drivers.recordings.base import (
-    BLOCK_CELLS,
     Block,
     Channel,
     ReadOptions,
     Recording,
     Source,
+    block_rows,
     sequential,
     sliced,
     warn_cut_short,
@@ -78,8 +78,19 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
         skewed = listing((f"{a.name} {a.skew_s * 1e6:g} us" for a in header.analogs if a.skew_s), 3)
         warn(f"{path}: the file states time skews ({skewed}), which are not applied. Set each meter's delay_s.")
     channels = tuple(Channel(analog.name, tidy_unit(analog.unit)) for analog in header.analogs)
-    timing = {"origin_utc": header.start_utc, "variable_step": len(rates_hz) > 1, "states_no_rate": rate_hz is None}
-    return [Recording(path, NAME, channels, source, options, rate_hz, **timing)]  # type: ignore[arg-type]
+    return [
+        Recording(
+            path,
+            NAME,
+            channels,
+            source,
+            options,
+            stated_rate_hz=rate_hz,
+            origin_utc=header.start_utc,
+            variable_step=len(rates_hz) > 1,
+            states_no_rate=rate_hz is None,
+        )
+    ]
 
 
 def _locate(path: str) -> tuple[Header, str, int, int, int]:
@@ -154,10 +165,12 @@ def _binary(header: Header, path: str, offset: int, end: int, rates_hz: set[floa
         first = max(stated - 1, rows - 4096, 0)
         numbers = read_items(path, offset + first * record.itemsize, record, rows - first)["n"].astype(np.int64)
         breaks = np.flatnonzero(np.diff(numbers) != 1)
-        rows = rows if not len(breaks) else first + 1 + int(breaks[0]) if breaks[0] or not stated else stated
+        if len(breaks):
+            rows = first + 1 + int(breaks[0]) if breaks[0] or not stated else stated
     if rows < stated:
         warn_cut_short(path, rows, stated)
-    wraps, step = Wraps(path), BLOCK_CELLS // record.itemsize + 1
+    width = record.itemsize // 2  # status words count too
+    wraps, step = Wraps(path), block_rows(width)
     stamps = (
         read_items(path, offset + at * record.itemsize, record, min(step, rows - at))["stamp"]
         for at in range(0, rows, step)
@@ -171,4 +184,4 @@ def _binary(header: Header, path: str, offset: int, end: int, rates_hz: set[floa
             time_s = wraps.counts(records["stamp"], start) * header.stamp_s
         return time_s, _scaled(header, records["analog"])
 
-    return sliced(rows, record.itemsize // 2, fetch, timed=len(rates_hz) > 1 or stamped)
+    return sliced(rows, width, fetch, timed=len(rates_hz) > 1 or stamped)

@@ -2,8 +2,10 @@
 
 import re
 from dataclasses import dataclass
+from datetime import datetime
+from typing import NamedTuple
 
-from harmoscope.io_drivers.recordings.base import Channel, ReadOptions, Recording, check_channel_count
+from harmoscope.io_drivers.recordings.base import Channel, ReadOptions, Recording, check_channel_count, rate_of_step
 from harmoscope.io_drivers.recordings.formats._text import text_source
 from harmoscope.io_drivers.recordings.units import tidy_unit
 from harmoscope.io_drivers.text.cells import decimal_mark, parse_number, split_cells
@@ -33,6 +35,18 @@ class _Header:
     def number(self, key: str, column: int) -> float:
         return parse_number(self.text(key, column).replace(",", ".")) or 0.0
 
+    def moment(self, column: int) -> datetime | None:
+        """LabVIEW writes its epoch, about the start of 1904, for numbers that have no time."""
+        stamp = parse_stamp(f"{self.text('Date', column)} {self.text('Time', column)}")
+        moment = stamp.utc() if stamp else None
+        return moment if moment and moment.year > 1904 else None
+
+
+class _TimeBase(NamedTuple):
+    column: int
+    step_s: float
+    start_s: float
+
 
 def read(path: str, options: ReadOptions) -> list[Recording]:
     file = TextFile.open(path)
@@ -58,12 +72,11 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
     timed = any(parse_number(row[0], decimal) is not None for row in body[:3])
     recordings = []
     for time, group in _time_bases(header, columns, timed, body).items():
-        cells = ((time[0],) if timed else ()) + tuple(group)
+        cells = ((time.column,) if timed else ()) + tuple(group)
         names = tuple(headings[cell] for cell in cells)
         form = RowFormat(separator, decimal, cells, names, timed, first_is_empty=not timed, ignored=_HEADER_LINE)
         if not timed and options.rate_hz is None:
-            _check_step(path, header.text("Delta_X", group[0]), time[1])
-        stamp = parse_stamp(f"{header.text('Date', group[0])} {header.text('Time', group[0])}")
+            _check_step(path, header.text("Delta_X", group[0]), time.step_s)
         recordings.append(
             Recording(
                 path,
@@ -71,9 +84,9 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
                 tuple(Channel(headings[c] or f"ch{c}", tidy_unit(header.text("Y_Unit_Label", c))) for c in group),
                 text_source(TextRows(file, form, start)),
                 options,
-                float(f"{1 / time[1]:.12g}") if time[1] > 0 else None,
-                time[2],
-                stamp.utc() if stamp else None,
+                stated_rate_hz=rate_of_step(time.step_s),
+                stated_start_s=time.start_s,
+                origin_utc=header.moment(group[0]),
                 restart_cure="If its segments follow each other, give their rate with --rate-hz.",
             )
         )
@@ -89,16 +102,14 @@ def _check_step(path: str, text: str, step_s: float) -> None:
         )
 
 
-def _time_bases(
-    header: _Header, columns: list[int], timed: bool, body: list[list[str]]
-) -> dict[tuple[int, float, float], list[int]]:
+def _time_bases(header: _Header, columns: list[int], timed: bool, body: list[list[str]]) -> dict[_TimeBase, list[int]]:
     """The channels that share a time column, a step and a start. An empty channel goes with the first."""
     headings = header.rows["X_Value"]
-    groups: dict[tuple[int, float, float], list[int]] = {}
+    groups: dict[_TimeBase, list[int]] = {}
     for column in columns:
         time = max(at for at in range(column) if headings[at] == "X_Value")
-        key = (time, header.number("Delta_X", column), header.number("X0", column))
+        key = _TimeBase(time, header.number("Delta_X", column), header.number("X0", column))
         is_empty = not any(row[column : column + 1] not in ([], [""]) for row in body)
-        shared = (other for other in groups if other[1:] == key[1:] or is_empty or (timed and other[0] == time))
+        shared = (other for other in groups if other[1:] == key[1:] or is_empty or (timed and other.column == time))
         groups.setdefault(next(shared, key), []).append(column)
     return groups

@@ -30,5 +30,16 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
     channels = tuple(Channel(name, units.get(name, "")) for name in header.meters)
     source = sliced(store.rows["raw"], len(channels), lambda *rows: (None, store.read("raw", *rows)), timed=False)
     origin_utc = datetime.fromisoformat(taken.start_utc) - timedelta(seconds=taken.start_s) if taken.start_utc else None
-    rate_hz, start_s = taken.sample_rate_hz, taken.start_s
-    return [Recording(path, NAME, channels, source, options, rate_hz, start_s, origin_utc, is_run=bench is not None)]
+    return [
+        Recording(
+            path,
+            NAME,
+            channels,
+            source,
+            options,
+            stated_rate_hz=taken.sample_rate_hz,
+            stated_start_s=taken.start_s,
+            origin_utc=origin_utc,
+            is_run=bench is not None,
+        )
+    ]

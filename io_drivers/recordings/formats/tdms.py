@@ -12,16 +12,17 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from harmoscope.io_drivers.recordings.base import (
-    BLOCK_CELLS,
     Block,
     Channel,
     ReadOptions,
     Recording,
+    block_rows,
     check_channel_count,
+    rate_of_step,
     sequential,
     warn_cut_short,
 )
-from harmoscope.io_drivers.recordings.formats._tdms_segments import Segment, Strip, segments
+from harmoscope.io_drivers.recordings.formats._tdms_segments import Segment, Strip, check_object_count, segments
 from harmoscope.io_drivers.recordings.units import is_time_name, seconds_per, split_heading, tidy_unit
 from harmoscope.io_drivers.text.encoding import open_input
 from harmoscope.models.arrays import Floats
@@ -58,7 +59,7 @@ class _Object:
         seconds, fraction = self.properties.get("wf_start_time", (0, 0))
         origin = _EPOCH + timedelta(seconds=seconds) + timedelta(seconds=fraction) if 1e9 < seconds < 1e10 else None
         start_s = float(self.properties.get("wf_start_offset", 0)) * scale
-        return float(f"{1 / step_s:.12g}") if step_s > 0 else None, start_s, origin
+        return rate_of_step(step_s), start_s, origin
 
 
 def recognises(path: str, head: bytes) -> bool:
@@ -78,10 +79,15 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
         if not channels:
             raise InputError(f"{path}: no group is named '{options.select}'. {suggestion(options.select, groups)}")
     check_channel_count(path, len(channels))
+    names = [channel.names[1] for channel in channels]
+    if options.time_column and options.time_column.casefold() not in map(str.casefold, names):
+        raise InputError(
+            f"{path}: no channel is named '{options.time_column}'. {suggestion(options.time_column, names)}"
+        )
+    properties = {tuple(item.names): item.properties for item in objects.values()}
     for channel in channels:
-        above = [item for item in objects.values() if item.names in ([], channel.names[:1])] if channel.rows else []
-        group, root = ([item.properties for item in above if len(item.names) == n] or [{}] for n in (1, 0))
-        channel.scaling = get_scaling(channel.properties, group[0], root[0])
+        group, root = properties.get((channel.names[0],), {}), properties.get((), {})
+        channel.scaling = get_scaling(channel.properties, group, root) if channel.rows else None
     longest = max(channels, key=lambda channel: channel.rows)
     parts: dict[object, list[_Object]] = {}
     for channel in channels:
@@ -89,7 +95,7 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
         # A cut leaves the first channels of a chunk ahead of the others.
         length = None if is_cut and like.rows > longest.rows / 2 else like.rows
         parts.setdefault((like.names[0], like.timing, length), []).append(channel)
-    counts = Counter(channel.names[1] for channel in channels)
+    counts = Counter(names)
     recordings = [_recording(path, part, counts, options) for part in parts.values()]
     if is_cut:
         warn_cut_short(path, max(recording.source.rows or 0 for recording in recordings))
@@ -104,7 +110,7 @@ def _survey(path: str) -> tuple[dict[str, _Object], bool]:
             for name, properties in segment.properties.items():
                 known = objects.setdefault(name, _Object(name)).properties
                 known |= {key: value for key, value in properties.items() if key not in known or "wf_start" not in key}
-            check_channel_count(path, len(objects) // 2 or 1)
+            check_object_count(path, len(objects))
             for name, strips in segment.strips.items():
                 objects[name].is_real = bool(strips)
                 objects[name].rows += min(map(segment.rows, strips), default=0)
@@ -124,7 +130,7 @@ def _recording(path: str, channels: list[_Object], counts: Counter[str], options
     scale = seconds_per(options.time_unit or channels[timed[0]].unit or headings[timed[0]][1]) if timed else None
 
     def blocks() -> Iterator[Block]:
-        step = BLOCK_CELLS // max(len(channels), 4)
+        step = block_rows(len(channels))
         with open_input(path) as file:
             reader = _Reader(file)
             walks = tee(segments(path, file), len(filled))
@@ -145,9 +151,9 @@ def _recording(path: str, channels: list[_Object], counts: Counter[str], options
         ),
         sequential(blocks, timed=bool(timed), rows=rows),
         options,
-        rate_hz,
-        start_s,
-        None if timed else origin_utc,
+        stated_rate_hz=rate_hz,
+        stated_start_s=start_s,
+        origin_utc=None if timed else origin_utc,
         time_unit_is_assumed=bool(timed) and scale is None,
     )
 

@@ -6,10 +6,10 @@ import struct
 import numpy as np
 
 from harmoscope.io_drivers.recordings.base import (
+    Channel,
     ReadOptions,
     Recording,
     check_channel_count,
-    numbered,
     sliced,
     warn_cut_short,
 )
@@ -53,7 +53,8 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
         return None, _samples(data, kind, size, order).reshape(-1, channels)
 
     source = sliced(rows, channels, fetch, timed=False)
-    return [Recording(path, NAME, numbered(channels), source, options, float(rate_hz), named=False)]
+    unnamed = tuple(Channel(f"ch{number + 1}") for number in range(channels))
+    return [Recording(path, NAME, unnamed, source, options, stated_rate_hz=float(rate_hz), named=False)]
 
 
 def _chunks(path: str) -> tuple[str, dict[bytes, bytes], int, int]:
