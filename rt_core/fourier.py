@@ -12,11 +12,9 @@ import numpy as np
 from numba import njit
 
 from harmoscope.models.arrays import Complexes, Floats
-from harmoscope.rt_core.simd import LANES, padded, row_spreader
+from harmoscope.rt_core.vectors import WIDTH, add_scaled, add_to, entry, load, zeros
 
 _TAPS = 6
-_LINE = 8  # values in a line of the processor's cache
-_add_row = row_spreader(_TAPS)
 
 
 def _spline(at: Floats) -> Floats:
@@ -39,24 +37,38 @@ def _plan(grid_per_order: float, max_order: int) -> tuple[int, Floats, Complexes
     points = 1 << math.ceil(math.log2(grid_per_order * max(max_order, 4)))
     nodes, weights = np.polynomial.legendre.leggauss(2 * _TAPS)
     past, taps = (nodes + 1) / 2, np.arange(_TAPS)
-    table = np.zeros((_TAPS, padded(_TAPS)))
+    table = np.zeros((_TAPS, WIDTH))
     table[:, :_TAPS] = np.polyfit(past, _PULSES[grid_per_order](taps - past[:, None] - (_TAPS / 2 - 1)), _TAPS - 1)
     turns = -2j * np.pi * np.arange(max_order + 1)[:, None] / points
     spread = (np.exp(-turns * past) * weights / 2 @ np.vander(past, _TAPS) @ table[:, :_TAPS]) * np.exp(turns * taps)
     return points, table, 1 / spread.sum(axis=1)
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, fastmath={"contract"})
 def _spread(samples: Floats, rows: int, first: float, step: float, table: Floats, grid: Floats) -> None:
     """Add each of the first `rows`, at the grid position first + row * step, to the _TAPS rows of `grid` from there.
 
-    Columns are read LANES at a time, past the end of a row too, so LANES more rows must follow.
+    `grid` is a power of two of rows, which close to a ring. The six under the pulse are summed in registers, a to f.
+    Columns are read WIDTH at a time, past the end of a row too, so WIDTH more rows must follow.
     """
-    points, columns, width = len(grid) - _TAPS, samples.shape[1], grid.shape[1]
-    for row in range(rows):
-        position = first + row * step
-        whole = math.floor(position)
-        _add_row(samples, row * columns, table, position - whole, grid, (whole & (points - 1)) * width, width)
+    ring, columns, width = len(grid) - 1, samples.shape[1], grid.shape[1]
+    for column in range(0, width, WIDTH):
+        a = b = c = d = e = f = zeros()
+        point = math.floor(first)
+        for row in range(rows):
+            position = first + row * step
+            while position >= point + 1:
+                add_to(grid, (point & ring) * width + column, a)
+                a, b, c, d, e, f, point = b, c, d, e, f, zeros(), point + 1
+            taps, values = load(table, 0), load(samples, row * columns + column)
+            for power in range(1, _TAPS):
+                taps = add_scaled(load(table, power * WIDTH), position - point, taps)
+            a, b = add_scaled(a, entry(taps, 0), values), add_scaled(b, entry(taps, 1), values)
+            c, d = add_scaled(c, entry(taps, 2), values), add_scaled(d, entry(taps, 3), values)
+            e, f = add_scaled(e, entry(taps, 4), values), add_scaled(f, entry(taps, 5), values)
+        for tap in range(_TAPS):
+            add_to(grid, ((point + tap) & ring) * width + column, a)
+            a, b, c, d, e = b, c, d, e, f
 
 
 def fourier_sums(
@@ -67,16 +79,15 @@ def fourier_sums(
     `rough` is quicker where there are hundreds of orders.
     """
     points, table, unspread = _plan(min(_PULSES) if rough else max(_PULSES), max_order)
-    columns, width = samples.shape[1], padded(samples.shape[1])
-    room, tail = np.zeros((points + _TAPS) * width + _LINE), np.zeros((2 * LANES, columns))
-    skip = -room.__array_interface__["data"][0] // room.itemsize % _LINE  # a vector across two lines is slow
-    grid = room[skip : skip - _LINE].reshape(-1, width)
-    first, step, body = first_cycles * points, cycles_per_sample * points, max(len(samples) - LANES, 0)
+    columns, width = samples.shape[1], -(-samples.shape[1] // WIDTH) * WIDTH
+    room, tail = np.zeros(points * width + WIDTH), np.zeros((2 * WIDTH, columns))
+    skip = -room.ctypes.data // room.itemsize % WIDTH  # a vector across two lines of the cache is slow
+    grid = room[skip : skip - WIDTH].reshape(points, width)
+    first, step, body = first_cycles * points, cycles_per_sample * points, max(len(samples) - WIDTH, 0)
     tail[: len(samples) - body] = samples[body:]
     _spread(np.ascontiguousarray(samples, float), body, first, step, table, grid)
     _spread(tail, len(samples) - body, first + body * step, step, table, grid)
-    grid[:_TAPS] += grid[points:]
-    return (np.fft.rfft(grid[:points, :columns].T)[:, : max_order + 1] * unspread).T
+    return np.fft.rfft(grid[:, :columns], axis=0)[: max_order + 1] * unspread[:, None]
 
 
 def highest_order(cycles_per_sample: float, wanted: int) -> int:

@@ -53,11 +53,13 @@ def test_subgroups_are_sums_of_the_bins_of_a_plain_dft(frequency_hz, cycles):
 
 
 @pytest.mark.parametrize("rough", [False, True])
-@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (700, 5), (90, 9)])
-def test_fourier_sums_match_their_definition(shape, rough):
+@pytest.mark.parametrize(
+    ("shape", "period"), [((1, 1), 77.7), ((3, 2), 77.7), ((700, 5), 77.7), ((90, 9), 77.7), ((2500, 17), 1777.7)]
+)
+def test_fourier_sums_match_their_definition(shape, period, rough):
     samples = np.random.default_rng(1).normal(size=shape)
-    exact = np.exp(-2j * np.pi * np.arange(31)[:, None] * (np.arange(shape[0]) / 77.7 - 0.3)) @ samples
-    assert abs(fourier_sums(samples, -0.3, 1 / 77.7, 30, rough=rough) - exact).max() < 3e-5 * np.sqrt(shape[0])
+    exact = np.exp(-2j * np.pi * np.arange(31)[:, None] * (np.arange(shape[0]) / period - 0.3)) @ samples
+    assert abs(fourier_sums(samples, -0.3, 1 / period, 30, rough=rough) - exact).max() < 3e-5 * np.sqrt(shape[0])
 
 
 def test_the_standard_error_of_thd_matches_its_scatter():
