@@ -11,7 +11,8 @@ from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.errors import warn
 from harmoscope.rt_core.tape import Tape
 
-_RANGE = (0.75, 1.25)  # of the nominal frequency
+FREQUENCY_RANGE = (0.75, 1.25)  # of the nominal frequency
+LEAST_CYCLES = 1.25  # to measure a frequency
 _LEAST_SPAN_CYCLES = 4  # a shorter window takes its frequency from the cycles before it as well
 _LEAST_SHARE = 0.05  # of a channel's AC power in the fundamental, to be worth following
 _LEAST_TURNS, _JUMP_SPREADS, _LEAST_JUMP_RAD = 16, 16, 5e-3  # to tell a jump of phase from noise
@@ -133,7 +134,7 @@ def measure_frequency(samples: Floats, guess: float, *, lasting: bool = False) -
         waves = _held(waves, _LONGEST_HOLD_CYCLES / guess)
     for _ in range(8):
         cycles = len(samples) * guess
-        if not cycles >= 1.25:
+        if not cycles >= LEAST_CYCLES:
             return None
         advances = np.zeros(math.ceil(4 * cycles - 4), complex)
         if not _advance(waves, guess, np.empty((2, math.ceil(1 / guess) + 2)), advances):
@@ -190,7 +191,7 @@ class Windows:
                 return
             yield Window.on(self.tape, self._start, end, self._frequency)
             self._start, self._measured = end, False
-            self.tape.forget_before(math.floor(end - _LEAST_SPAN_CYCLES / (_RANGE[0] * self._nominal)) - 2)
+            self.tape.forget_before(math.floor(end - _LEAST_SPAN_CYCLES / (FREQUENCY_RANGE[0] * self._nominal)) - 2)
 
     def hold(self, cycles_per_sample: float) -> None:
         """Cut the next window at this frequency, in place of a measured one."""
@@ -209,7 +210,7 @@ class Windows:
         waves = self.tape[max(round(stop - span), 0) : stop].T
         for columns in self._references:
             found = measure_frequency(waves[columns].T, self._frequency, lasting=True)
-            if found and _RANGE[0] <= found / self._nominal <= _RANGE[1]:
+            if found and FREQUENCY_RANGE[0] <= found / self._nominal <= FREQUENCY_RANGE[1]:
                 self._frequency = found
                 break
         self._measured = True

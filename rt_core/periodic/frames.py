@@ -13,11 +13,12 @@ import numpy as np
 from harmoscope.models.arrays import Bools, Complexes, Floats
 from harmoscope.rt_core.designs import Design
 from harmoscope.rt_core.fourier import fourier_sums
+from harmoscope.rt_core.windows import FREQUENCY_RANGE
 
-FREQUENCY_RANGE = (0.75, 1.25)  # of the nominal frequency
 _LONGEST_FILL_SAMPLES, _MOST_FILLED = 3, 0.2  # up to these, the smoother's values stand in for lost ones
 _TOLERATED_POWER = 0.002  # of a band's own: so small a change is left to the smoother
 _SIGNIFICANCE = 4.5
+_INDEPENDENT_SHARE = 0.75  # frames overlap, so a run of them averages as this share of their number would
 
 
 class Frame(NamedTuple):
@@ -38,7 +39,7 @@ class Frame(NamedTuple):
         return bool(self.whole[self.design.columns].all())
 
 
-def _window(reach: int, cycles_per_sample: float) -> tuple[Floats, Floats]:
+def _hann(reach: int, cycles_per_sample: float) -> tuple[Floats, Floats]:
     """The phase in cycles of each sample within `reach` of a centre, and its weight."""
     cycles = np.arange(-reach, reach + 1) * cycles_per_sample
     weights = np.where(np.abs(cycles) < 1, 1 + np.cos(np.pi * cycles), 0.0)
@@ -47,7 +48,7 @@ def _window(reach: int, cycles_per_sample: float) -> tuple[Floats, Floats]:
 
 def fundamentals(spans: Floats, cycles_per_sample: float) -> Complexes:
     """Of spans x columns x samples, at each span's centre."""
-    cycles, weights = _window(spans.shape[-1] // 2, cycles_per_sample)
+    cycles, weights = _hann(spans.shape[-1] // 2, cycles_per_sample)
     return math.sqrt(2) * spans @ (weights * np.exp(-2j * np.pi * cycles))
 
 
@@ -66,9 +67,9 @@ def track_frequency(spans: Floats, hop: int, guess: float, nominal: float) -> fl
     return guess
 
 
-def analyse(measured: Floats, smoothed: Floats, cycles_per_sample: float, top: int) -> tuple[Complexes, Bools]:
+def frame_phasors(measured: Floats, smoothed: Floats, cycles_per_sample: float, top: int) -> tuple[Complexes, Bools]:
     """The phasors of one span of samples x meters, and which meters have no hole in it."""
-    cycles, weights = _window(len(measured) // 2, cycles_per_sample)
+    cycles, weights = _hann(len(measured) // 2, cycles_per_sample)
     inside = weights > 0
     values, whole = measured[inside], np.ones(measured.shape[1], bool)
     if (lost := np.isnan(values)).any():
@@ -108,6 +109,7 @@ def matches(anchor: Frame, frames: Sequence[Frame]) -> Matches:
     if len(frames) > 1 and len(orders) > 32:
         scatter = np.abs(np.diff(phasors[:, len(orders) // 2 :], axis=0)) ** 2
         variances = np.maximum(variances, np.median(scatter.mean(axis=1), axis=0) / 2)
+    # Octaves of orders: 1, 2 to 3, 4 to 7 and so on.
     edges = 2 ** np.arange(math.ceil(math.log2(len(orders))))
     widths = np.diff(edges, append=len(orders))[:, None]
     allowed = 2 * variances * (widths + _SIGNIFICANCE * (np.sqrt(widths) + 1))
@@ -117,5 +119,5 @@ def matches(anchor: Frame, frames: Sequence[Frame]) -> Matches:
         [frame for frame, kept in zip(frames, same, strict=True) if kept],
         angles[same],
         phasors[same].mean(axis=0),
-        np.sqrt(variances / 0.75 / same.sum()),
+        np.sqrt(variances / _INDEPENDENT_SHARE / same.sum()),
     )

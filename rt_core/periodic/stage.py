@@ -22,10 +22,9 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import warn
 from harmoscope.rt_core.designs import Design, Designs
 from harmoscope.rt_core.periodic.frames import (
-    FREQUENCY_RANGE,
     Frame,
     Matches,
-    analyse,
+    frame_phasors,
     fundamentals,
     matches,
     track_frequency,
@@ -33,13 +32,14 @@ from harmoscope.rt_core.periodic.frames import (
 from harmoscope.rt_core.periodic.template import Cycle, Template
 from harmoscope.rt_core.simd import padded
 from harmoscope.rt_core.tape import Tape
+from harmoscope.rt_core.windows import FREQUENCY_RANGE
 
 _BATCH = 6  # frames that are finished together, once the next batch has been seen
 _HELD_BATCHES = 6
 _TRACKED_BEFORE = 2  # earlier frames that help to give a batch its frequency
 _LEAST_MATCHES = 4
 _LEAST_CYCLE_SAMPLES = 40  # below this, what folds down from above half the sample rate spoils every order
-_TOP_SHARE, _MAX_ORDER = 0.48, 500  # of the sample rate; what lies above is left to the smoother
+_TOP_SHARE, _MOST_ORDERS = 0.48, 500  # of the sample rate; what lies above is left to the smoother
 _NOISE_FRAMES, _POOLED_BINS, _NOISE_MARGIN = 16, 7, 2.5
 _BRIDGE_MISFIT, _BRIDGE_SHARE = 2.0, 0.01
 
@@ -52,7 +52,7 @@ class PeriodicStage:
         self._nominal = self._frequency = bench.frequency_hz / designs.sample_rate_hz
         self._hop = next_fast_len(round(1 / self._nominal), real=True)
         self._reach = max(math.ceil(1 / (FREQUENCY_RANGE[0] * self._nominal)), self._hop)
-        self._top = min(math.floor(_TOP_SHARE / self._nominal), _MAX_ORDER)
+        self._top = min(math.floor(_TOP_SHARE / self._nominal), _MOST_ORDERS)
         self._taper = np.sin(np.pi * np.arange(2 * self._hop) / (2 * self._hop))[:, None]
         self._reference = [designs.signals.index(name) for name in reference]
         self._metered = [designs.signals.index(name) for name in designs.meters]
@@ -88,7 +88,7 @@ class PeriodicStage:
         first = stop = self._position
         while stop < end and (final or ((self._batch + 1) * _BATCH - 1) * hop + self._reach < end):
             begin = self._batch * _BATCH * hop
-            self._analyse(range(begin, begin + _BATCH * hop, hop))
+            self._add_frames(range(begin, begin + _BATCH * hop, hop))
             self._improve([frame for frame in self._frames if begin - _BATCH * hop <= frame.centre < begin])
             self._batch, stop = self._batch + 1, min(max(begin - hop, 0), end)
         self._position = stop
@@ -97,7 +97,7 @@ class PeriodicStage:
             tape.forget_before(stop - self._reach)
         return result
 
-    def _analyse(self, centres: range) -> None:
+    def _add_frames(self, centres: range) -> None:
         hop, reach = self._hop, self._reach
         first, stop = centres[0] - _TRACKED_BEFORE * hop - reach, centres[-1] + reach + 1
         smoothed, measured = _span(self._smoothed, first, stop), _span(self._measured, first, stop)[:, self._fed]
@@ -107,11 +107,12 @@ class PeriodicStage:
         for centre, reference in zip(centres, references, strict=True):
             if design := self._centre_designs.pop(centre, None):
                 rows = slice(centre - reach - first, centre + reach + 1 - first)
-                phasors, whole = analyse(measured[rows], smoothed[rows, self._metered], frequency, self._top)
+                phasors, whole = frame_phasors(measured[rows], smoothed[rows, self._metered], frequency, self._top)
                 whole &= np.isin(np.arange(len(whole)), design.columns)
                 self._frames.append(Frame(centre, frequency, design, phasors, reference, whole))
 
     def _improve(self, batch: list[Frame]) -> None:
+        """Correct each frame by the template of the first anchor that it matches."""
         waiting = {frame.centre: frame for frame in batch}
         # The latest frame comes first, as the furthest from the last change. Holes take a neighbour's wave.
         anchors = [frame for frame in reversed(batch) if frame.usable]
@@ -128,9 +129,9 @@ class PeriodicStage:
             angles = {frame.centre: angle for frame, angle in zip(found.frames, found.angles.tolist(), strict=True)}
             for frame in [frame for frame in waiting.values() if frame.design.configuration == configuration]:
                 if frame.centre in angles:
-                    self._add(frame, template, angles[frame.centre], bridged=False)
+                    self._correct(frame, template, angles[frame.centre], bridged=False)
                 elif not frame.usable and (angle := self._bridging_angle(frame, template, found)) is not None:
-                    self._add(frame, template, angle, bridged=True)
+                    self._correct(frame, template, angle, bridged=True)
                 else:
                     continue
                 del waiting[frame.centre]
@@ -156,7 +157,8 @@ class PeriodicStage:
         misses = np.nansum((values - wave) ** 2, axis=0)
         return angle if (misses <= allowed * (present.sum(axis=0) + 8)).all() else None
 
-    def _add(self, frame: Frame, template: Template, angle: float, *, bridged: bool) -> None:
+    def _correct(self, frame: Frame, template: Template, angle: float, *, bridged: bool) -> None:
+        """Add this frame's part of P - x + g (x - S). Squared tapers sum to one, and a bridge has g = 0."""
         first, stop, cycles = frame.centre - self._hop, frame.centre + self._hop, self._cycles(frame, angle)
         dropped = np.nan_to_num(_span(self._smoothed, first, stop) - template.smoothed.at(cycles), copy=False)
         dropped *= self._taper
