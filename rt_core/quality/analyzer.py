@@ -30,7 +30,7 @@ class Analyzer:
         self.windows = 0
 
     def add(self, window: Window, known: tuple[Complexes, Floats] | None = None) -> None:
-        if self.meter.ready(window):
+        if self.meter.ends_batch(window):
             self._pass_on(self.meter.take(window), final=False)
         self.meter.add(window, known)
         self.windows += 1

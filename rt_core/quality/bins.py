@@ -20,7 +20,8 @@ BANDS = SINGLE, VARIANCE, SUBGROUP, INTERHARMONIC = range(4)
 _MOST_EXACT_BINS = 200
 _LEAST_CYCLES = 5  # for subgroups
 _NEGLIGIBLE = 1e-7  # leakage, over the largest bin
-_CHUNK_ROWS = 128
+_MOST_SWEEPS = 100
+_CHUNK_ROWS = 256
 
 
 @njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
@@ -39,6 +40,7 @@ def _sum_products(samples: Floats, factors: Ints, chunk: Floats, sums: Floats) -
 
 
 def sum_products(samples: Floats, factors: Ints) -> Floats:
+    """For each pair of columns in `factors`, the sum of their product over the samples."""
     sums = np.zeros(len(factors))
     _sum_products(samples, factors, np.empty((samples.shape[1], _CHUNK_ROWS)), sums)
     return sums
@@ -59,21 +61,22 @@ def _overlaps(count: int, step: float, overlap: Floats) -> None:
 
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
-def _fit(sums: Floats, overlap: Floats, cycles: int, rest: Floats, peaks: Floats) -> None:
-    """Part the `sums` (columns x bins x cosine and sine) into harmonics and the rest, by Gauss-Seidel sweeps.
+def _fit(sums: Complexes, overlap: Floats, cycles: int, rest: Floats, peaks: Floats) -> None:
+    """Part the `sums` (bins x columns) into harmonics and the rest, by Gauss-Seidel sweeps.
 
-    `peaks` is columns x orders x parts, and `rest` is columns x parts x bins.
+    About the window's middle, the cosine and the sine part are fitted apart. `peaks` is columns x orders x those two
+    parts, and `rest` is columns x parts x bins.
     """
-    last = sums.shape[1] - 1
+    last = len(sums) - 1
     leak = abs(overlap[3 * last]) + abs(overlap[last + 1])
     for column in range(len(rest)):
         largest = 0.0
         for b in range(last + 1):
-            rest[column, 0, b], rest[column, 1, b] = sums[column, b, 0], sums[column, b, 1]
-            largest = max(largest, abs(sums[column, b, 0]) + abs(sums[column, b, 1]))
+            rest[column, 0, b], rest[column, 1, b] = sums[b, column].real, sums[b, column].imag
+            largest = max(largest, abs(sums[b, column].real) + abs(sums[b, column].imag))
         for part in range(2):
             left, sign = rest[column, part], 1.0 - 2 * part
-            for _ in range(100):
+            for _ in range(_MOST_SWEEPS):
                 settled = True
                 for order in range(part, peaks.shape[1]):
                     k = order * cycles
@@ -103,8 +106,9 @@ def _group(rest: Floats, scale: float, cycles: int, top: int, bands: Floats) -> 
                 elif order and margin == 2:
                     beside += power
             above = between / count if count else math.nan
-            # A tone on one side is not noise at the harmonic.
-            noise = min((below + above) / 2, 2 * min(below, above)) if order and count else below if order else above
+            noise = below if order else above
+            if order and count:  # a tone on one side is not noise at the harmonic
+                noise = min((below + above) / 2, 2 * min(below, above))
             bands[column, VARIANCE, order], bands[column, SUBGROUP, order] = noise / 2, beside
             if margin == 2 and count == cycles - 3:
                 bands[column, INTERHARMONIC, order] = between
@@ -112,13 +116,13 @@ def _group(rest: Floats, scale: float, cycles: int, top: int, bands: Floats) -> 
 
 
 @njit(nogil=True, cache=True)
-def _leave(peaks: Floats, sums: Floats, cycles: int, count: int, factors: Ints, products: Floats) -> None:
+def _leave(peaks: Floats, sums: Complexes, cycles: int, count: int, factors: Ints, products: Floats) -> None:
     """Turn sums of products into the mean of what the harmonics leave of them, and peaks into RMS values."""
     for pair in range(len(factors)):
         left, right, total = factors[pair, 0], factors[pair, 1], products[pair]
         for order in range(peaks.shape[1]):
             k = order * cycles
-            total -= peaks[left, order, 0] * sums[right, k, 0] + peaks[left, order, 1] * sums[right, k, 1]
+            total -= peaks[left, order, 0] * sums[k, right].real + peaks[left, order, 1] * sums[k, right].imag
         products[pair] = total / count
     for column in range(len(peaks)):
         for order in range(1, peaks.shape[1]):
@@ -137,7 +141,6 @@ def measure_bins(window: Window, factors: Ints, products: Floats, bands: Floats)
     top = highest_order(window.cycles_per_sample, MAX_ORDER)
     last = min(MAX_ORDER * cycles + 1, (top + 1) * cycles - 1, max(math.floor(0.5 / step - 0.5), top * cycles))
     sums = fourier_sums(samples, -(count - 1) / 2 * step, step, last, rough=last > _MOST_EXACT_BINS)
-    sums = np.ascontiguousarray(sums.T).view(float).reshape(columns, last + 1, 2)
     overlap, rest, peaks = np.empty(3 * last + 1), np.empty((columns, 2, last + 1)), np.zeros((columns, top + 1, 2))
     _overlaps(count, step, overlap)
     _fit(sums, overlap, cycles, rest, peaks)
@@ -147,3 +150,22 @@ def measure_bins(window: Window, factors: Ints, products: Floats, bands: Floats)
         white = np.maximum(products[:columns], 0) / max(count - 2 * top - 1, 1)
         bands[:, VARIANCE, : top + 1] = np.fmax(bands[:, VARIANCE, : top + 1], white[:, None])
     return peaks.view(complex)[:, :, 0]
+
+
+@njit(nogil=True, cache=True)
+def add_harmonics(phasors: Complexes, factors: Ints, products: Floats, bands: Floats) -> None:
+    """Put windows x columns x orders of phasors into the `products` and `bands` that `measure_bins` gave.
+
+    They need not be its own. An order that is NaN adds nothing to a product, unless it is the fundamental.
+    """
+    for window in range(len(phasors)):
+        for pair in range(len(factors)):
+            left, right, total = phasors[window, factors[pair, 0]], phasors[window, factors[pair, 1]], 0.0
+            for order in range(len(left)):
+                product = left[order].real * right[order].real + left[order].imag * right[order].imag
+                if order == 1 or not math.isnan(product):
+                    total += product
+                if pair < phasors.shape[1]:
+                    bands[window, pair, SINGLE, order] = product
+                    bands[window, pair, SUBGROUP, order] += product
+            products[window, pair] += total

@@ -55,9 +55,7 @@ class Dips:
 
     def __init__(self, wiring: Wiring, rate_hz: float, start_s: float) -> None:
         self._names, self._rate_hz, self._start_s = list(wiring.voltages), rate_hz, start_s
-        index, count = {name: k for k, name in enumerate(self._names)}, len(self._names)
-        phases = [[index[phase] for phase in wiring.supply_of(name)] for name in self._names]
-        self._phases = np.array([(group * 3)[:3] for group in phases], int).reshape(count, 3)
+        self._phases, count = wiring.supply_columns(self._names), len(self._names)
         self._references = np.array([nominal or math.nan for nominal in wiring.voltages.values()])
         self._sliding = np.isnan(self._references)
         self._slides = bool(self._sliding.any())
@@ -68,9 +66,10 @@ class Dips:
         self.disturbed, self.interrupted = np.zeros((2, count), bool)
         """Whether an event touched each voltage in the last cycles that were added."""
 
-    def start_at(self, levels: Floats) -> None:
-        """Give a first value to each sliding reference that has none yet."""
-        self._references = np.where(np.isnan(self._references), levels, self._references)
+    def start(self, column: int, level_v: float) -> None:
+        """Give a first value to a voltage's reference, if that slides."""
+        if self._sliding[column]:
+            self._references[column] = level_v
 
     def add(self, cycles: Cycles) -> list[Event]:
         if not cycles.rms.size:

@@ -9,24 +9,36 @@ from numba import njit
 
 from harmoscope.models.arrays import Floats
 from harmoscope.rt_core.quality.squares import MeanSquares
+from harmoscope.rt_core.quality.wiring import mains_hz
 
-LEAST_SAMPLES_PER_CYCLE = 7.5
+_LEAST_SAMPLES_PER_CYCLE = 7.5
 _FILTER_HZ = 3000.0  # the squared voltage is averaged down to this rate, or a little more
 _CLASSIFIER_HZ = 100.0
+_CUTOFFS_HZ = {50.0: 35.0, 60.0: 42.0}
 _LEVEL_S, _MEMORY_S, _SETTLING_S = 27.3, 0.3, 5.0
-_LEAST_S = 10.0
+LEAST_PST_S = 10.0
+_LOWEST_LEVEL = 0.05  # of the first. The voltage is divided by its slow level, so that must not follow it to zero.
 # K, then lambda and omega 1 to 4 in hertz, then the change in per cent at 8.8 Hz that is just perceptible.
 _LAMPS = {
     230: (1.74802, 4.05981, 9.15494, 2.27979, 1.22535, 21.9, 0.250),
     120: (1.6357, 4.167375, 9.077169, 2.939902, 1.394468, 17.31512, 0.321),
 }
+# Each weight in Pst squared, with the shares of the time, in per cent, whose levels it averages.
 _PST_TERMS = {0.0314: (0.1,), 0.0525: (0.7, 1, 1.5), 0.0657: (2.2, 3, 4), 0.28: (6, 8, 10, 13, 17), 0.08: (30, 50, 80)}
 _SECTIONS = 6
+_STATE = _LEVEL, _FLOOR, _PINST, _UNSETTLED_S = range(4)  # the first two are squares of volts
+
+
+def can_flicker(frequency_hz: float, rate_hz: float) -> bool:
+    """Whether the standard's filters apply at this nominal frequency, and these samples can feed them."""
+    return 45 <= frequency_hz <= 65 and rate_hz >= _LEAST_SAMPLES_PER_CYCLE * frequency_hz
 
 
 def lamp_for(phase_v: float, frequency_hz: float) -> int:
     """The lamp of a low-voltage level. Any other level, such as a probe's, takes the usual one at its frequency."""
-    return (120 if phase_v < 170 else 230) if 85 <= phase_v <= 300 else (120 if frequency_hz > 55 else 230)
+    if 85 <= phase_v <= 300:
+        return 120 if phase_v < 170 else 230
+    return 120 if mains_hz(frequency_hz) == 60 else 230
 
 
 @lru_cache(maxsize=8)
@@ -54,64 +66,59 @@ def _weighting(lamp: int, cutoff_hz: float, rate_hz: float) -> Floats:
 
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
-def _sense(squares: Floats, sections: Floats, states: Floats, step_s: float, highest: Floats) -> None:
+def _sense(squares: Floats, sections: Floats, delays: Floats, states: Floats, step_s: float, highest: Floats) -> None:
     """Turn steps x columns of squared voltage into Pinst, or NaN while the filters settle. Note its peak.
 
-    A column's state is two values for each section, then the slow level, Pinst, and the seconds left to settle.
+    `sections` is columns x sections x 5, `delays` is columns x sections x 2, and `states` is columns x _STATE.
     """
-    for step in range(len(squares)):
-        for column in range(squares.shape[1]):
-            square, level = squares[step, column], states[column, 2 * _SECTIONS]
-            if not (square >= 0 and level > 0):
-                square, states[column, 2 * _SECTIONS + 2] = level, _SETTLING_S
+    for column in range(squares.shape[1]):
+        weights, delay, state = sections[column], delays[column], states[column]
+        level, floor, pinst, unsettled_s = state[_LEVEL], state[_FLOOR], state[_PINST], state[_UNSETTLED_S]
+        for step in range(len(squares)):
+            square = squares[step, column]
+            if not (square >= 0 and level > 0):  # lost, or not started
+                square, unsettled_s = level, _SETTLING_S
             value = square / level - 1 if level > 0 else 0.0
-            states[column, 2 * _SECTIONS] = level + (square - level) * (step_s / _LEVEL_S)
+            level = max(level + (square - level) * (step_s / _LEVEL_S), floor)
             for k in range(_SECTIONS):
-                out = sections[column, k, 0] * value + states[column, 2 * k]
-                states[column, 2 * k] = (
-                    sections[column, k, 1] * value - sections[column, k, 3] * out + states[column, 2 * k + 1]
-                )
-                states[column, 2 * k + 1] = sections[column, k, 2] * value - sections[column, k, 4] * out
+                out = weights[k, 0] * value + delay[k, 0]
+                delay[k, 0] = weights[k, 1] * value + delay[k, 1] - weights[k, 3] * out
+                delay[k, 1] = weights[k, 2] * value - weights[k, 4] * out
                 value = out
-            states[column, 2 * _SECTIONS + 1] += (value * value - states[column, 2 * _SECTIONS + 1]) * (
-                step_s / _MEMORY_S
-            )
-            states[column, 2 * _SECTIONS + 2] -= step_s
-            squares[step, column] = (
-                states[column, 2 * _SECTIONS + 1] if states[column, 2 * _SECTIONS + 2] < 0 else math.nan
-            )
-            if not (squares[step, column] <= highest[column] or math.isnan(squares[step, column])):
-                highest[column] = squares[step, column]
+            pinst += (value * value - pinst) * (step_s / _MEMORY_S)
+            unsettled_s -= step_s
+            squares[step, column] = pinst if unsettled_s < 0 else math.nan
+            if unsettled_s < 0 and not pinst <= highest[column]:
+                highest[column] = pinst
+        state[_LEVEL], state[_PINST], state[_UNSETTLED_S] = level, pinst, unsettled_s
 
 
 class Flickermeter:
     """The instantaneous sensation Pinst of some columns, and its severity Pst. A column rests until it is started."""
 
     def __init__(self, columns: Sequence[int], rate_hz: float, frequency_hz: float) -> None:
-        self._frequency_hz, self._span = frequency_hz, max(rate_hz // _FILTER_HZ, 1.0)
+        self._cutoff_hz, self._span = _CUTOFFS_HZ[mains_hz(frequency_hz)], max(rate_hz // _FILTER_HZ, 1.0)
         self._rate_hz, self._squares = rate_hz / self._span, MeanSquares(columns)
-        self._sections, self._states = (
-            np.zeros((len(columns), _SECTIONS, 5)),
-            np.zeros((len(columns), 2 * _SECTIONS + 3)),
-        )
-        self._states[:, -1] = _SETTLING_S
+        self._sections, self._delays = np.zeros((len(columns), _SECTIONS, 5)), np.zeros((len(columns), _SECTIONS, 2))
+        self._states = np.zeros((len(columns), len(_STATE)))
         self._stride, self._steps = max(int(self._rate_hz / _CLASSIFIER_HZ), 1), 0
-        self._kept = [np.empty((0, len(columns)), np.float32)]
+        self._kept = [np.empty((0, len(columns)), np.float32)]  # every `_stride`th Pinst since the last Pst
 
     def start(self, index: int, level_v: float, lamp: int) -> None:
-        self._sections[index] = _weighting(lamp, 42.0 if self._frequency_hz > 55 else 35.0, self._rate_hz)
-        self._states[index, 2 * _SECTIONS] = level_v**2
+        self._sections[index] = _weighting(lamp, self._cutoff_hz, self._rate_hz)
+        self._states[index] = level_v**2, (_LOWEST_LEVEL * level_v) ** 2, 0.0, _SETTLING_S
 
     def add(self, samples: Floats, highest: Floats) -> None:
         """Take the next samples, and raise `highest` to each column's peak of Pinst in them."""
         sensation = self._squares.add(samples, self._span)
-        _sense(sensation, self._sections, self._states, 1 / self._rate_hz, highest)
+        _sense(sensation, self._sections, self._delays, self._states, 1 / self._rate_hz, highest)
         self._kept.append(sensation[-self._steps % self._stride :: self._stride].astype(np.float32))
         self._steps += len(sensation)
 
-    def severity(self, least_s: float = _LEAST_S) -> Floats:
+    def severity(self, least_s: float = LEAST_PST_S) -> Floats:
         """Each column's Pst since the last call; NaN for one that was observed for less than `least_s`."""
-        kept, self._kept = np.concatenate(self._kept), [self._kept[0]]
+        kept = np.concatenate(self._kept)
+        del self._kept[1:]
         weights = np.array([weight / len(shares) for weight, shares in _PST_TERMS.items() for _ in shares])
         below = 1 - np.concatenate(list(_PST_TERMS.values())) / 100
         pst = np.full(kept.shape[1], np.nan)

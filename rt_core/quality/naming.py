@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,10 +19,12 @@ _RESIDUAL = re.compile(rf"3[uvi]0|{_START}[uvi]_?[nog](?![a-z0-9])|neutral")
 _NUMBERING = re.compile(r"^\d+\s*[-:]\s*")
 _BETWEEN = (("ab", "bc", "ca"), ("12", "23", "31"), ("l1l2", "l2l3", "l3l1"), ("rs", "st", "tr"), ("uv", "vw", "wu"))
 _PHASES = (*_BETWEEN, "abc", "123", "rst", "uvw", "ryb")
+_PREVAILS = 1.5  # a sequence, over the other two
+_Names = Sequence[str] | None
 
 
-def kinds(units: Mapping[str, str], voltages: Sequence[str] | None, currents: Sequence[str] | None) -> dict[str, str]:
-    """'V' or 'A' for each channel, '' where nothing tells, and '-' for one that is neither."""
+def channel_kinds(units: Mapping[str, str], voltages: _Names, currents: _Names) -> dict[str, str]:
+    """For each channel: 'voltage', 'current', 'other', or 'unknown' where nothing tells."""
     for flag, names in (("--voltages", voltages), ("--currents", currents)):
         for name in names or ():
             if name not in units:
@@ -29,20 +32,24 @@ def kinds(units: Mapping[str, str], voltages: Sequence[str] | None, currents: Se
     named = [*(voltages or ()), *(currents or ())]
     if twice := [name for name in named if named.count(name) > 1]:
         raise InputError(f"--voltages and --currents name '{twice[0]}' twice. Give each channel once.")
-    found = {}
-    for name, unit in units.items():
-        folded = name.casefold()
-        voltage, current = _VOLTAGE.search(folded), _CURRENT.search(folded)
-        # A scope gives a current probe's output in volts.
-        if unit not in ("", "V", "A") or _RESIDUAL.search(folded):
-            kind = "-"
-        elif unit == "A" or (current and not (voltage and voltage.start() < current.start())):
-            kind = "A"
-        else:
-            kind = "V" if voltage else unit
-        overruled = (voltages is not None and kind in ("V", "")) or (currents is not None and kind == "A")
-        found[name] = "-" if overruled else kind
-    return found | dict.fromkeys(voltages or (), "V") | dict.fromkeys(currents or (), "A")
+    found = {name: _kind(name, unit) for name, unit in units.items()}
+    # A list that is given is complete.
+    overruled = (("voltage", "unknown") if voltages is not None else ()) + (
+        ("current",) if currents is not None else ()
+    )
+    found = {name: "other" if kind in overruled else kind for name, kind in found.items()}
+    return found | dict.fromkeys(voltages or (), "voltage") | dict.fromkeys(currents or (), "current")
+
+
+def _kind(name: str, unit: str) -> str:
+    folded = name.casefold()
+    voltage, current = _VOLTAGE.search(folded), _CURRENT.search(folded)
+    if unit not in ("", "V", "A") or _RESIDUAL.search(folded):
+        return "other"
+    # The name outranks volts, since a scope gives a current probe's output in those.
+    if unit == "A" or (current and not (voltage and voltage.start() < current.start())):
+        return "current"
+    return "voltage" if voltage or unit == "V" else "unknown"
 
 
 def guess_wiring(
@@ -51,58 +58,66 @@ def guess_wiring(
     *,
     frequency_hz: float,
     nominal_v: float | None,
-    voltages: Sequence[str] | None,
-    currents: Sequence[str] | None,
+    voltages: _Names,
+    currents: _Names,
 ) -> Wiring:
     """Lists that are given hold as they are: three are the phases in order, and lists of one length pair off."""
-    kind, names = kinds(units, voltages, currents), list(units)
+    kinds, names = channel_kinds(units, voltages, currents), list(units)
     phasors = dict(zip(names, survey.phasors if survey else np.zeros(len(names)), strict=True))
     clean = dict(zip(names, survey.clean if survey else [False] * len(names), strict=True))
     # A channel that only its unit calls a voltage may be any probe, so it must look like a supply.
     supplies = voltages or [
-        name for name in names if kind[name] in ("V", "") and (clean[name] or _VOLTAGE.search(name.casefold()))
+        name
+        for name in names
+        if kinds[name] in ("voltage", "unknown") and (clean[name] or _VOLTAGE.search(name.casefold()))
     ]
-    flows = currents or [name for name in names if kind[name] == "A"]
+    flows = currents or [name for name in names if kinds[name] == "current"]
     voltage_triples = list(_triples(supplies, voltages, phasors))
     current_triples = list(_triples(flows, currents, None if voltage_triples else phasors))
-    circuits, pairs = {}, dict.fromkeys(flows)
-    for triple in current_triples:
-        if partner := _nearest(triple.name, [voltage.name for voltage in voltage_triples]):
-            circuits[triple.name] = partner
-            at = next(voltage for voltage in voltage_triples if voltage.name == partner)
-            pairs |= {} if at.between else dict(zip(triple.phases, at.phases, strict=True))
-    grouped = {phase for triple in current_triples for phase in triple.phases}
-    alone = [name for name in supplies if not any(name in t.phases and t.between for t in voltage_triples)]
-    twins = {_bare(voltage): voltage for voltage in alone}
-    for k, name in enumerate(flows):
-        if voltages and currents and len(voltages) == len(currents) and voltages[k] in alone:
-            pairs[name] = voltages[k]
-        elif name not in grouped:
-            pairs[name] = supplies[0] if len(supplies) == 1 else twins.get(_bare(name))
-    backwards = {triple.name for triple in voltage_triples if _rotation(triple.phases, phasors) < 0}
-    for name in sorted(backwards):
-        warn(f"the phases of {name} turn in the order a, c, b. Their sequence components are taken in that order.")
-    # Turned round, line-to-line voltages would change their signs too.
-    circuits = {
-        i: v for i, v in circuits.items() if not any(t.name == v in backwards and t.between for t in voltage_triples)
-    }
-    backwards |= {current for current, voltage in circuits.items() if voltage in backwards}
-    return Wiring(
+    wiring = Wiring(
         frequency_hz=frequency_hz,
         units=dict(units),
         voltages=dict.fromkeys(supplies, nominal_v),
-        currents=pairs,
-        triples=[
-            triple._replace(phases=[triple.phases[k] for k in (0, 2, 1)]) if triple.name in backwards else triple
-            for triple in voltage_triples + current_triples
-        ],
-        circuits=circuits,
+        currents=dict.fromkeys(flows),
+        triples=voltage_triples + current_triples,
+        circuits={
+            triple.name: partner
+            for triple in current_triples
+            if (partner := _nearest(triple.name, [voltage.name for voltage in voltage_triples]))
+        },
     )
+    pairs = {current: _voltage_for(current, wiring) for current in flows}
+    if voltages and currents and len(voltages) == len(currents):
+        pairs |= {i: v for i, v in zip(currents, voltages, strict=True) if not wiring.is_between(v)}
+    backwards = {triple.name for triple in voltage_triples if _rotation(triple.phases, phasors) < 0}
+    return _turned_round(replace(wiring, currents=pairs), backwards)
 
 
-def _triples(
-    names: Sequence[str], given: Sequence[str] | None, phasors: Mapping[str, complex] | None
-) -> Iterator[Triple]:
+def _voltage_for(current: str, wiring: Wiring) -> str | None:
+    """That of the same phase in its circuit; for a single current, the only voltage or the one with a like name."""
+    if triple := wiring.triple_of(current):
+        at = wiring.triple(wiring.circuits[triple.name]) if triple.name in wiring.circuits else None
+        return at.phases[triple.phases.index(current)] if at and not at.between else None
+    if len(wiring.voltages) == 1:
+        return next(iter(wiring.voltages))
+    return {_bare(name): name for name in wiring.voltages if not wiring.is_between(name)}.get(_bare(current))
+
+
+def _turned_round(wiring: Wiring, backwards: set[str]) -> Wiring:
+    """With the phases b and c exchanged in these triples of voltages, and in their currents."""
+    for name in sorted(backwards):
+        warn(f"the phases of {name} turn in the order a, c, b. Their sequence components are taken in that order.")
+    # Line-to-line voltages would change their signs too, so they give no powers.
+    circuits = {i: v for i, v in wiring.circuits.items() if not (v in backwards and wiring.triple(v).between)}
+    turned = backwards | {current for current, voltage in circuits.items() if voltage in backwards}
+    triples = [
+        triple._replace(phases=[triple.phases[k] for k in (0, 2, 1)]) if triple.name in turned else triple
+        for triple in wiring.triples
+    ]
+    return replace(wiring, triples=triples, circuits=circuits)
+
+
+def _triples(names: Sequence[str], given: _Names, phasors: Mapping[str, complex] | None) -> Iterator[Triple]:
     """Names that differ only in a phase's mark. Numbered ones may be nodes, so `phasors` must show three phases."""
     free = {_NUMBERING.sub("", name).casefold(): name for name in names}
     for key in list(free):
@@ -125,10 +140,11 @@ def _triples(
 def _rotation(phases: Sequence[str], phasors: Mapping[str, complex]) -> int:
     """1 if the positive sequence prevails, -1 if the negative one does, and otherwise 0."""
     zero, positive, negative = np.abs(np.array(list(SEQUENCES.values())) @ [phasors[name] for name in phases])
-    return int(positive > 1.5 * max(zero, negative)) - int(negative > 1.5 * max(zero, positive))
+    return int(positive > _PREVAILS * max(zero, negative)) - int(negative > _PREVAILS * max(zero, positive))
 
 
 def _bare(name: str) -> str:
+    """Without the word or the letter that tells a voltage from a current."""
     return re.sub(rf"voltage|current|{_START}[vui]", "", name.casefold(), count=1)
 
 
@@ -136,3 +152,7 @@ def _nearest(current: str, voltages: Sequence[str]) -> str | None:
     """The only set of voltages, or the one whose name begins most like the currents'."""
     common = [len(os.path.commonprefix([_bare(current), _bare(voltage)])) for voltage in voltages]  # noqa: RUF071
     return voltages[common.index(max(common))] if common and common.count(max(common)) == 1 else None
+
+
+def kinds(units: Mapping[str, str], voltages: _Names, currents: _Names) -> dict[str, str]:
+    return {name: "V" * (kind == "voltage") for name, kind in channel_kinds(units, voltages, currents).items()}

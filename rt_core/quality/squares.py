@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import njit, uint64
 
 from harmoscope.models.arrays import Bools, Floats, Ints
 from harmoscope.rt_core.windows import Window
@@ -15,23 +15,25 @@ _MOST_LOST = 0.1  # of a half cycle
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
 def _mean_squares(samples: Floats, columns: Ints, span: float, begun: float, sums: Floats, out: Floats) -> None:
-    """Fill `out` with whole spans, of which the first is `begun` samples old. `sums` carries the one under way."""
-    start = 0
+    """Fill spans x columns of `out`, whose first span is `begun` samples old. `sums` carries the one under way."""
+    start, share = 0, 1 / span
     for k in range(len(out) + 1):
         edge = min((k + 1) * span - begun, len(samples)) if k < len(out) else len(samples)
         stop = max(math.ceil(edge), start)
         for index in range(len(columns)):
-            wave = samples[start:stop, columns[index]]
-            even, odd, count = sums[index], 0.0, len(wave)
-            for n in range(count // 2):
-                even, odd = even + wave[2 * n] * wave[2 * n], odd + wave[2 * n + 1] * wave[2 * n + 1]
-            last = wave[count - 1] * wave[count - 1] if count else 0.0
-            total = even + odd + (last if count % 2 else 0.0)
+            # Four sums do not wait for each other, and unsigned indices need no test for a negative one.
+            column, a, b, c, d = uint64(columns[index]), sums[index], 0.0, 0.0, 0.0
+            for n in range(start, stop - 3, 4):
+                a += samples[uint64(n), column] ** 2
+                b += samples[uint64(n + 1), column] ** 2
+                c += samples[uint64(n + 2), column] ** 2
+                d += samples[uint64(n + 3), column] ** 2
+            for n in range(stop - (stop - start) % 4, stop):
+                a += samples[uint64(n), column] ** 2
+            sums[index] = a + b + c + d
             if k < len(out):
-                sums[index] = (stop - edge) * last if stop > edge else 0.0  # the share that lies past the edge
-                out[k, index] = (total - sums[index]) / span
-            else:
-                sums[index] = total
+                past_edge = (stop - edge) * samples[stop - 1, column] ** 2 if stop > max(edge, start) else 0.0
+                out[k, index], sums[index] = (sums[index] - past_edge) * share, past_edge
         start = stop
 
 
@@ -45,7 +47,7 @@ class MeanSquares:
 
     def add(self, samples: Floats, span: float) -> Floats:
         """The spans that these samples complete, x columns."""
-        if self.begun >= span:
+        if self.begun >= span:  # the span has shrunk: end the one under way with the next sample
             self._sums *= (span - 0.5) / self.begun
             self.begun = span - 0.5
         out = np.empty((int((self.begun + len(samples)) / span), len(self._columns)))

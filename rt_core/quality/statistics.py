@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from harmoscope.models.arrays import Floats
 from harmoscope.models.channels import MAX_ORDER
 from harmoscope.models.errors import InputError
 from harmoscope.rt_core.quality.distortion import fundamental, harmonic_rms, in_pct
-from harmoscope.rt_core.quality.limits import Limits, current_limits, verdicts, voltage_limits, worst
+from harmoscope.rt_core.quality.limits import VERDICTS, Limits, current_limits, verdicts, voltage_limits
 from harmoscope.rt_core.quality.readings import LONG_S, SHORT_S, Aggregator, Readings
 from harmoscope.rt_core.quality.values import Values
 from harmoscope.rt_core.quality.wiring import Wiring
@@ -55,7 +55,7 @@ class Percentile:
         self._worst: Any = np.array(complex(-np.inf))
 
     def add(self, values: Floats, sigmas: Floats | float = 0.0) -> None:
-        for row in np.where(np.isnan(values), -np.inf, values + 1j * np.nan_to_num(sigmas)).astype(np.complex64):
+        for row in np.where(np.isnan(values), -np.inf, values + 1j * np.fmax(sigmas, 0)).astype(np.complex64):
             self._top.append(row)
             self._known, self._rows = self._known + (row.real > -np.inf), self._rows + 1
             if self._rows == self._period:
@@ -71,9 +71,18 @@ class Percentile:
         return np.maximum(self._worst, np.take_along_axis(np.sort(self._top, axis=0), ranks[None], axis=0)[0])
 
     def result(self, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
+        """The levels and their standard errors, NaN where there was no value."""
         found = np.broadcast_to(self._so_far(), shape).astype(complex)
         found[np.isinf(found.real)] = complex(np.nan, np.nan)
         return found.real, found.imag
+
+
+class _Rule(NamedTuple):
+    """A percentile of one interval's values, and for each quantity in it, its place there and its limit."""
+
+    percentile: Percentile
+    interval: str
+    bounds: dict[str, tuple[int, float]]
 
 
 def signal_limits(wiring: Wiring, levels_v: Floats, demand: Demand | None) -> list[dict[str, Limits]]:
@@ -82,7 +91,7 @@ def signal_limits(wiring: Wiring, levels_v: Floats, demand: Demand | None) -> li
     for name in wiring.names:
         supply = wiring.supply_of(name)
         line_v = max((wiring.voltages[phase] or level_of[phase] for phase in supply), default=0.0)
-        if supply and (triple := wiring.triple_of(supply[0])) and not triple.between:
+        if len(supply) == 3 and not wiring.is_between(supply[0]):
             line_v *= math.sqrt(3)
         if name in wiring.currents and demand:
             limits.append(current_limits(line_v, demand.current_a, demand.short_circuit_ratio))
@@ -98,10 +107,12 @@ class Assessment:
         self._wiring, self.demand, self._start_s = wiring, demand, math.nan
         self._currents = np.array([name in wiring.currents for name in wiring.names])
         self._nominal_v = np.array([wiring.voltages.get(name) or math.nan for name in wiring.names])
+        # Harmonics: IEEE 519 takes every interval, and EN 50160 those in which there was a supply.
         self._short = Percentile(0.99, SHORT_S, _DAY_S)
         self._long = {share: Percentile(share, LONG_S, _WEEK_S) for share in (0.95, 0.99)}
         self._supplied = Percentile(0.95, LONG_S, _WEEK_S)
-        self._supply = {share: Percentile(share, LONG_S, _WEEK_S) for share in (0.95, 0.99, 1.0)}
+        # These hold a deviation either way, upwards and downwards. The voltage's also hold the unbalance.
+        self._voltage = {share: Percentile(share, LONG_S, _WEEK_S) for share in (0.95, 0.99, 1.0)}
         self._frequency = {share: Percentile(share, _FREQUENCY_S, _WEEK_S) for share in (0.995, 1.0)}
         self._tens = Aggregator("short")
         self._plt = Percentile(0.95, _PST_IN_PLT * LONG_S, _WEEK_S)
@@ -131,6 +142,7 @@ class Assessment:
         return in_pct(rms, sigma, whole[..., None], whole_sigma[..., None])
 
     def _add_frequency(self, windows: Readings, final: bool) -> None:
+        """Its ten seconds are numbered in the place of the 3 s, so that an aggregator can join them."""
         tens = (((windows.t_start_s + windows.t_end_s) / 2 - self._start_s) // _FREQUENCY_S).astype(int)
         parts = ({"period_s": windows.sums["period_s"]}, {"period_s": windows.counts["period_s"]})
         peaks = {"interrupted": windows.peaks["interrupted"]}
@@ -145,84 +157,90 @@ class Assessment:
         shares, sigmas = self._shares(values)
         for percentile in self._long.values():
             percentile.add(shares, sigmas)
-        left_out, table = values.readings.peaks["interrupted"][..., None], values.by_column()
+        left_out = values.readings.peaks["interrupted"][..., None]
         self._supplied.add(np.where(left_out, np.nan, shares), sigmas)
         off_pct, off_sigma = 100 * values.rms / self._nominal_v - 100, 100 * values.sigma[..., 1] / self._nominal_v
-        supply = np.stack([abs(off_pct), off_pct, -off_pct, table["negative_pct"]], axis=-1)
-        # The sequences' error is at most the mean of the three phases'.
-        errors = 100 * values.sigma[..., 1] / np.where(table["positive_rms"] > 0, table["positive_rms"], np.nan)
-        for triple in self._wiring.triples:
-            phases = self._wiring.columns(triple.phases)
-            errors[:, phases] = errors[:, phases].mean(axis=1, keepdims=True)
-        for percentile in self._supply.values():
-            percentile.add(np.where(left_out, np.nan, supply), np.stack([*[off_sigma] * 3, errors], axis=-1))
-        for pst in np.where(left_out[..., 0], np.nan, table["pst"]):
+        negative_pct, negative_sigma = self._unbalance(values)
+        voltage = np.where(left_out, np.nan, np.stack([abs(off_pct), off_pct, -off_pct, negative_pct], axis=-1))
+        voltage_sigmas = np.stack([off_sigma, off_sigma, off_sigma, negative_sigma], axis=-1)
+        for percentile in self._voltage.values():
+            percentile.add(voltage, voltage_sigmas)
+        for pst in np.where(left_out[..., 0], np.nan, values.where_waving(values.readings.peaks["pst"])):
             self._pst.append(pst)
             if len(self._pst) == _PST_IN_PLT:
                 plt, self._pst = np.cbrt(np.mean(np.power(self._pst, 3), axis=0)), []
-                self._plt.add(plt[None])
+                self._plt.add(plt[None, :, None])
                 self.highest_plt = np.fmax(self.highest_plt, plt)
+
+    def _unbalance(self, values: Values) -> tuple[Floats, Floats]:
+        """Rows x columns of the negative sequence in per cent. Its error is at most the mean of the three phases'."""
+        found, (negative_pct, sigma_pct) = values.unbalance(), np.full((2, *values.rms.shape), np.nan)
+        positive = np.where(found["positive_rms"] > 0, found["positive_rms"], np.nan)
+        for k, triple in enumerate(self._wiring.triples):
+            phases = self._wiring.columns(triple.phases)
+            negative_pct[:, phases] = found["negative_pct"][:, [k]]
+            sigma_pct[:, phases] = 100 * values.sigma[:, phases, 1].mean(axis=1, keepdims=True) / positive[:, [k]]
+        return negative_pct, sigma_pct
 
     def results(self, limits: list[dict[str, Limits]]) -> list[dict[str, dict[str, Any]]]:
         """For each column and standard: the checks that have a value, and the worst of their verdicts."""
         columns = len(limits)
-        kept = [self._short, self._supplied, *self._long.values()]
-        found = {percentile: percentile.result((columns, MAX_ORDER + 1)) for percentile in kept}
-        found |= {percentile: percentile.result((columns, 4)) for percentile in self._supply.values()}
+        harmonics = [self._short, self._supplied, *self._long.values()]
+        found = {percentile: percentile.result((columns, MAX_ORDER + 1)) for percentile in harmonics}
+        found |= {percentile: percentile.result((columns, 4)) for percentile in self._voltage.values()}
         found |= {percentile: percentile.result((columns, 3)) for percentile in self._frequency.values()}
-        found[self._plt] = self._plt.result((columns,))[0][:, None], np.zeros((columns, 1))
+        found[self._plt] = self._plt.result((columns, 1))
         results: list[dict[str, dict[str, Any]]] = [{} for _ in limits]
         for column, by_standard in enumerate(limits):
-            for key, own in by_standard.items():
-                checks = []
-                for percentile, interval, bounds in self._rules(key, own):
-                    value, sigma = (part[column, [place for place, _ in bounds.values()]] for part in found[percentile])
-                    limit = np.array([limit for _, limit in bounds.values()])
-                    rows = zip(
-                        bounds, *(x.tolist() for x in (value, sigma, limit, verdicts(value, sigma, limit))), strict=True
-                    )
-                    statistic = f"{percentile.label} of {interval} values"
-                    checks += [
-                        {
-                            "quantity": name,
-                            "statistic": statistic,
-                            "value": v,
-                            "sigma": s,
-                            "limit": most,
-                            "verdict": verdict,
-                        }
-                        for name, v, s, most, verdict in rows
-                        if verdict
-                    ]
+            for standard, own in by_standard.items():
+                rules = self._ieee519_rules(own) if standard == "ieee519" else self._en50160_rules(own)
+                checks = [
+                    check
+                    for rule in rules
+                    for check in _checks(rule, *(part[column] for part in found[rule.percentile]))
+                ]
                 if checks:
-                    results[column][key] = {"verdict": str(worst([c["verdict"] for c in checks])), "checks": checks}
+                    verdict = max({check["verdict"] for check in checks}, key=VERDICTS.index)
+                    results[column][standard] = {"verdict": verdict, "checks": checks}
         return results
 
-    def _rules(self, key: str, limits: Limits) -> Iterator[tuple[Percentile, str, dict[str, tuple[int, float]]]]:
-        """Each percentile that a standard uses, with the place and the limit of each quantity in it."""
+    def _ieee519_rules(self, limits: Limits) -> Iterator[_Rule]:
+        yield _Rule(self._short, "3 s", _harmonic_bounds(limits, 2.0 if limits.demand_a else 1.5))
+        yield _Rule(self._long[0.95], "10 min", _harmonic_bounds(limits, 1.0))
+        if limits.demand_a:
+            yield _Rule(self._long[0.99], "10 min", _harmonic_bounds(limits, 1.5))
 
-        def harmonics(times: float) -> dict[str, tuple[int, float]]:
-            total = {
-                "tdd_pct" if limits.demand_a else "thd_pct": (_TOTALS[limits.total_max_order], times * limits.total_pct)
+    def _en50160_rules(self, limits: Limits) -> Iterator[_Rule]:
+        share, above_pct = (0.95, 10.0) if limits.line_v <= _LOW_VOLTAGE_V else (0.99, 15.0)
+        yield _Rule(self._supplied, "10 min", _harmonic_bounds(limits, 1.0))
+        yield _Rule(self._voltage[share], "10 min", {"voltage_off_pct": (0, 10.0)})
+        yield _Rule(self._voltage[1.0], "10 min", {"voltage_above_pct": (1, above_pct), "voltage_below_pct": (2, 15.0)})
+        yield _Rule(self._voltage[0.95], "10 min", {"negative_pct": (3, 2.0)})
+        yield _Rule(self._frequency[0.995], "10 s", {"frequency_off_pct": (0, 1.0)})
+        yield _Rule(self._frequency[1.0], "10 s", {"frequency_above_pct": (1, 4.0), "frequency_below_pct": (2, 6.0)})
+        yield _Rule(self._plt, "2 h", {"plt": (0, 1.0)})
+
+
+def _harmonic_bounds(limits: Limits, times: float) -> dict[str, tuple[int, float]]:
+    total = {"tdd_pct" if limits.demand_a else "thd_pct": (_TOTALS[limits.total_max_order], times * limits.total_pct)}
+    orders = enumerate(limits.order_pct.tolist())
+    return total | {f"h{order}_pct": (order, times * most) for order, most in orders if most > 0}
+
+
+def _checks(rule: _Rule, values: Floats, sigmas: Floats) -> Iterator[dict[str, Any]]:
+    """Of one column, whose percentile holds these values."""
+    places, limits = map(list, zip(*rule.bounds.values(), strict=True))
+    values, sigmas, statistic = values[places], sigmas[places], f"{rule.percentile.label} of {rule.interval} values"
+    rows = zip(
+        rule.bounds, values.tolist(), sigmas.tolist(), limits, verdicts(values, sigmas, limits).tolist(), strict=True
+    )
+    for quantity, value, sigma, limit, verdict in rows:
+        if verdict:
+            yield {
+                "quantity": quantity,
+                "statistic": statistic,
+                "value": value,
+                "sigma": sigma,
+                "limit": limit,
+                "verdict": verdict,
             }
-            orders = enumerate(limits.order_pct.tolist())
-            return total | {f"h{order}_pct": (order, times * most) for order, most in orders if most > 0}
-
-        if key == "ieee519":
-            yield self._short, "3 s", harmonics(2.0 if limits.demand_a else 1.5)
-            yield self._long[0.95], "10 min", harmonics(1.0)
-            if limits.demand_a:
-                yield self._long[0.99], "10 min", harmonics(1.5)
-            return
-        low = limits.line_v <= _LOW_VOLTAGE_V
-        yield self._supplied, "10 min", harmonics(1.0)
-        yield self._supply[0.95 if low else 0.99], "10 min", {"voltage_off_pct": (0, 10.0)}
-        yield (
-            self._supply[1.0],
-            "10 min",
-            {"voltage_above_pct": (1, 10.0 if low else 15.0), "voltage_below_pct": (2, 15.0)},
-        )
-        yield self._supply[0.95], "10 min", {"negative_pct": (3, 2.0)}
-        yield self._frequency[0.995], "10 s", {"frequency_off_pct": (0, 1.0)}
-        yield self._frequency[1.0], "10 s", {"frequency_above_pct": (1, 4.0), "frequency_below_pct": (2, 6.0)}
-        yield self._plt, "2 h", {"plt": (0, 1.0)}

@@ -5,8 +5,16 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
+from harmoscope.models.arrays import Ints
 from harmoscope.models.bench import Bench
 from harmoscope.models.circuit import PHASE_PAIRS, PHASES
+
+
+def mains_hz(frequency_hz: float) -> float:
+    """The nearer of 50 and 60 Hz."""
+    return 60.0 if frequency_hz > 55 else 50.0
 
 
 class Triple(NamedTuple):
@@ -49,6 +57,10 @@ class Wiring:
     def triple(self, name: str) -> Triple:
         return next(triple for triple in self.triples if triple.name == name)
 
+    def is_between(self, name: str) -> bool:
+        """Whether it is one of three line-to-line voltages."""
+        return any(triple.between and name in triple.phases for triple in self.triples)
+
     def supply_of(self, name: str) -> Sequence[str]:
         """The voltages, of all phases, at the place where a signal is taken."""
         triple = self.triple_of(name)
@@ -57,6 +69,12 @@ class Wiring:
         voltage = self.currents.get(name) or name
         triple = self.triple_of(voltage)
         return [phase for phase in (triple.phases if triple else [voltage]) if phase in self.voltages]
+
+    def supply_columns(self, names: Collection[str]) -> Ints:
+        """Names x 3: where each one's `supply_of` stands in `voltages`. One phase is repeated, and none is -1."""
+        index = {name: k for k, name in enumerate(self.voltages)}
+        supplies = [[index[phase] for phase in self.supply_of(name)] or [-1] for name in names]
+        return np.array([(phases * 3)[:3] for phases in supplies], int).reshape(-1, 3)
 
     def only(self, names: Sequence[str]) -> Self:
         """These columns, in this order, and what can be formed from them."""

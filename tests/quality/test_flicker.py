@@ -58,6 +58,16 @@ def test_ten_minutes_make_one_pst_and_their_aggregates():
     assert quality["v"]["pst"] == series["pst"][0]
 
 
+def test_the_flickermeter_comes_back_from_a_long_outage():
+    meter, supply = Flickermeter([0], 400, 50), wave(times(300, 400), 50, {1: 230.0})[:, None]
+    meter.start(0, 230, 230)
+    meter.add(np.zeros((1800 * 400, 1)), np.zeros(1))
+    meter.add(supply, np.zeros(1))
+    assert 1 < meter.severity()[0] < 1e4
+    meter.add(supply, np.zeros(1))
+    assert meter.severity()[0] < 0.05
+
+
 def test_a_steady_supply_does_not_flicker_at_its_start_or_at_a_gap():
     samples = wave(times(30, 6400), 49.7, {1: 230.0, 5: 11.0, 31: 1.0}, 77)
     samples[64_000:70_000] = np.nan
