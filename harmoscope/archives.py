@@ -1,30 +1,28 @@
 """Replaying or analysing many separate recordings, on one machine's cores or on a cluster."""
 
-import hashlib
+import functools
 import json
 import math
 import os
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from harmoscope import __version__
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.jobs import Done, Workers
-from harmoscope.io_drivers.outputs import PathLike, check_output, csv_text, json_text, new_file, write_error
-from harmoscope.io_drivers.recordings.folders import Entry, find_recordings
+from harmoscope.io_drivers.outputs import PathLike, json_text
+from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
+from harmoscope.io_drivers.recordings.folders import find_recordings
+from harmoscope.io_drivers.result_folder import COLUMNS, Record, Result, ResultFolder
 from harmoscope.models.bench import Bench
-from harmoscope.models.errors import HarmoscopeError, InputError, collected_warnings
+from harmoscope.models.errors import HarmoscopeError, collected_warnings
 from harmoscope.progress import Progress, no_progress
+from harmoscope.rt_core.settings import PARTS, Settings
 
-Record = dict[str, Any]
 Work = Callable[[Path, Path | None], tuple[Record, Record]]
 """From a recording and the run file to write: the figures for the summary, and the whole result."""
-SUMMARY_NAME = "summary.csv"
-_COLUMNS = ("file", "status", "samples", "seconds", "events", "worst_thd_pct", "worst_signal", "out", "message")
 _WINDOWS_AT_ONCE = 64
 
 
@@ -33,46 +31,71 @@ def replay_each(
     recordings: PathLike | Sequence[PathLike],
     out: PathLike,
     *,
+    method: str | None = None,
+    lag_samples: int | None = None,
+    window_cycles: int | None = None,
+    block_samples: int | None = None,
+    signals: Sequence[str] | None = None,
+    partial: bool | None = None,
+    keep: Iterable[str] = PARTS,
+    columns: Mapping[str, str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     force: bool = False,
     progress: Progress = no_progress,
-    **options: Any,
+    **reading: Unpack[ReadKeywords],
 ) -> list[Record]:
-    """Replay each recording in these folders or files on its own, into the folder `out`. `options` are `replay`'s.
+    """Replay each recording in these folders or files on its own, as `replay` would, into the folder `out`.
 
     Gives a row for each, whose `status` is 'done', 'skipped' (it was done before) or 'failed'. The work runs in `jobs`
     processes, or on the Dask cluster of `scheduler`. A script that asks for `jobs` needs a `__main__` guard.
     """
     from harmoscope.io_drivers.run_file.layout import check_keep
     from harmoscope.rt_core.designs import Designs
-    from harmoscope.rt_core.settings import PARTS, Settings
 
-    bench, options = load_bench(bench), options | {"keep": check_keep(options.get("keep", PARTS))}
-    names = ("method", "lag_samples", "window_cycles", "signals", "partial")
-    settings = Settings.chosen(**{name: options.get(name) for name in names})
+    bench = load_bench(bench)
+    options: Record = {
+        "method": method,
+        "lag_samples": lag_samples,
+        "window_cycles": window_cycles,
+        "signals": signals,
+        "partial": partial,
+    }
+    settings = Settings.chosen(**options)
     Designs(bench, bench.sample_rate_hz, settings, settings.signals or ())  # a fault of the bench is said only once
-    work, recipe = partial(_replay, bench, options), ("replay", bench.text, _deciding(options))
-    return _process(work, recipe, recordings, out, Workers(jobs, scheduler), force, progress)
+    options |= {"keep": check_keep(keep), "columns": dict(columns or {}), **vars(ReadOptions(**reading))}
+    work = functools.partial(_replay, bench, options | {"block_samples": block_samples})
+    return _process(work, options | {"bench": bench.text}, recordings, out, Workers(jobs, scheduler), force, progress)
 
 
 def analyze_each(
     recordings: PathLike | Sequence[PathLike],
     out: PathLike | None = None,
     *,
+    frequency_hz: float | None = None,
+    nominal_v: float | None = None,
+    voltages: Sequence[str] | None = None,
+    currents: Sequence[str] | None = None,
+    demand_a: float | None = None,
+    short_circuit_ratio: float | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     force: bool = False,
     progress: Progress = no_progress,
-    **options: Any,
+    **reading: Unpack[ReadKeywords],
 ) -> list[Record]:
-    """As `replay_each`, with the `options` of `analyze`. With no `out`, nothing is written and nothing is skipped."""
-    work, recipe = partial(_analyze, options), ("analyze", _deciding(options))
-    return _process(work, recipe, recordings, out, Workers(jobs, scheduler), force, progress)
-
-
-def _deciding(options: Record) -> list[tuple[str, Any]]:
-    return sorted((key, value) for key, value in options.items() if value is not None and key != "block_samples")
+    """As `replay_each`, for `analyze`. With no `out`, nothing is written and nothing is skipped."""
+    options: Record = {
+        "frequency_hz": frequency_hz,
+        "nominal_v": nominal_v,
+        "voltages": voltages,
+        "currents": currents,
+        "demand_a": demand_a,
+        "short_circuit_ratio": short_circuit_ratio,
+        **vars(ReadOptions(**reading)),
+    }
+    work = functools.partial(_analyze, options)
+    return _process(work, options, recordings, out, Workers(jobs, scheduler), force, progress)
 
 
 def _replay(bench: Bench, options: Record, path: Path, out: Path | None) -> tuple[Record, Record]:
@@ -110,95 +133,57 @@ def _figures(result: Record, signals: Sequence[tuple[str, str, float]]) -> Recor
     _, thd, name = max(ranked, default=(False, None, None))
     return {
         "samples": result["samples"],
-        "seconds": result["samples"] / result["sample_rate_hz"],
+        "duration_s": result["samples"] / result["sample_rate_hz"],
         "events": len(result["events"]),
         "worst_thd_pct": thd,
         "worst_signal": name,
     }
 
 
-@dataclass(frozen=True)
-class _Job:
-    """The `note` beside the run file holds the stamp of what that was made from, and once it is done, the result."""
-
-    entry: Entry
-    run: Path | None
-    stamp: str
-    force: bool
-
-    @property
-    def note(self) -> Path | None:
-        return self.run and self.run.with_suffix(".json")
-
-    def noted(self) -> Record | None:
-        """What the note holds, if it is of this very job."""
-        with suppress(OSError, ValueError, TypeError, KeyError):
-            if self.note and (found := json.loads(self.note.read_text(encoding="utf-8")))["stamp"] == self.stamp:
-                return found
-        return None
-
-    def write_note(self, **more: Any) -> None:
-        if self.note:
-            with new_file(self.note, force=True) as scratch:
-                scratch.write_text(json_text({"file": self.entry.name, "stamp": self.stamp, **more}), encoding="utf-8")
-
-
-def _perform(work: Work, job: _Job) -> Record:
-    fresh = False
-    if job.run and job.note:
-        standing = [path for path in (job.run, job.note) if path.exists()]
-        if standing and not job.force and job.noted() is None:
-            raise InputError(
-                f"{standing[0]}: this exists, and was not made from this recording with these settings. "
-                f"Delete it and its {job.note.suffix} file, or pass --force to do every file again."
-            )
-        _make_folder(job.run.parent)
-        if fresh := not standing:  # so that a run file is known as ours even if the process is killed just after it
-            job.write_note()
-    try:
-        with collected_warnings() as warnings:
-            figures, result = work(job.entry.paths[0], job.run)
-    except BaseException:
-        if fresh and job.note and job.run and not job.run.exists():
-            job.note.unlink(missing_ok=True)
-        raise
-    figures = json.loads(json_text(figures | {"message": " ".join(warnings)}))
-    job.write_note(figures=figures, result=result)
-    return figures
-
-
 def _process(
     work: Work,
-    recipe: tuple[Any, ...],
+    settings: Record,
     recordings: PathLike | Sequence[PathLike],
     out: PathLike | None,
     workers: Workers,
     force: bool,
     progress: Progress,
 ) -> list[Record]:
+    """`settings` is all that decides a result, apart from the recording."""
     places = [recordings] if isinstance(recordings, str | os.PathLike) else list(recordings)
-    folder = None if out is None else Path(os.path.abspath(out))
-    entries = find_recordings(places, folder)
-    if folder:
-        _check_folder(folder, entries, force)
-    jobs = [_Job(e, folder and folder / f"{e.stem}.h5", _stamp(recipe, e), force) for e in entries]
-    rows: list[Record] = [{**dict.fromkeys(_COLUMNS), "file": entry.name, "exit_code": 0} for entry in entries]
-    waiting = []
-    for job, row in zip(jobs, rows, strict=True):
-        row["out"] = None if out is None else os.path.join(out, *f"{job.entry.stem}.h5".split("/"))
-        if not force and job.run and job.run.is_file() and (figures := (job.noted() or {}).get("figures")):
+    home = None if out is None else Path(os.path.abspath(out))
+    entries = find_recordings(places, but=home)
+    folder = ResultFolder(home, entries, settings | {"version": __version__}, force=force) if home else None
+    rows: list[Record] = []
+    waiting, jobs = [], []
+    for entry, result in zip(entries, folder.results if folder else [None] * len(entries), strict=True):
+        row = {**dict.fromkeys(COLUMNS), "file": entry.name, "exit_code": 0}
+        row["out"] = None if out is None else os.path.join(out, *f"{entry.stem}.h5".split("/"))
+        rows.append(row)
+        if figures := result and result.earlier_figures():
             row |= {"status": "skipped", **figures}
         else:
-            waiting.append((job, row))
+            waiting.append(row)
+            jobs.append((entry.paths[0], result))
     with workers:
         if folder:
-            _make_folder(folder)
-        for count, done in enumerate(workers.each(partial(_perform, work), [job for job, _ in waiting]), 1):
-            waiting[done.number][1].update(_outcome(done))
-            progress(count / len(waiting))
+            folder.make()
+        for count, done in enumerate(workers.each(functools.partial(_perform, work), jobs), 1):
+            waiting[done.number] |= _outcome(done)
+            progress(count / len(jobs))
     if folder:
-        _write_summary(folder / SUMMARY_NAME, rows)
+        folder.write_summary(rows)
     return rows
+
+
+def _perform(work: Work, job: tuple[Path, Result | None]) -> Record:
+    path, result = job
+    with result.claimed() if result else nullcontext(), collected_warnings() as warnings:
+        figures, document = work(path, result.run if result else None)
+    figures = json.loads(json_text(figures | {"message": " ".join(warnings)}))  # as a later command will read them
+    if result:
+        result.write_note(figures=figures, result=document)
+    return figures
 
 
 def _outcome(done: Done) -> Record:
@@ -206,43 +191,3 @@ def _outcome(done: Done) -> Record:
         return {"status": "done", **done.value}
     message = str(done.error) if isinstance(done.error, HarmoscopeError) else repr(done.error)
     return {"status": "failed", "out": None, "message": message, "exit_code": getattr(done.error, "exit_code", 1)}
-
-
-def _stamp(recipe: tuple[Any, ...], entry: Entry) -> str:
-    facts = []
-    for path in entry.paths:
-        with suppress(OSError):  # reading it will say what is wrong
-            facts.append((path.name, (status := path.stat()).st_size, status.st_mtime_ns))
-    return hashlib.sha256(ascii((__version__, recipe, facts)).encode()).hexdigest()
-
-
-def _check_folder(folder: Path, entries: Sequence[Entry], force: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder}: this is a file. With --each, --out names a folder for the results.")
-    homes = {entry.paths[0].parent for entry in entries}
-    targets = {(folder / entry.stem).parent for entry in entries} | {folder}
-    if shared := {home.resolve() for home in homes} & {target.resolve() for target in targets}:
-        raise InputError(f"{min(shared)}: this folder holds recordings. Give --out a folder of its own.")
-    if (summary := folder / SUMMARY_NAME).exists():
-        ours = False
-        with suppress(OSError), summary.open(encoding="utf-8-sig", errors="replace") as file:
-            ours = file.readline(1000).strip() == ",".join(_COLUMNS)
-        check_output(summary, force=force or ours)
-
-
-def _make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise write_error(folder, error) from error
-
-
-def _write_summary(path: Path, rows: Sequence[Record]) -> None:
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return f"{value:.7g}"
-        return csv_text("" if value is None else str(value))
-
-    lines = [",".join(_COLUMNS), *(",".join(cell(row[column]) for column in _COLUMNS) for row in rows)]
-    with new_file(path, force=True) as scratch:
-        scratch.write_text("\n".join(lines) + "\n", encoding="utf-8", errors="backslashreplace")

@@ -12,6 +12,14 @@ from harmoscope.models.errors import InputError
 from harmoscope.text import table
 
 _STATUSES = ("done", "skipped", "failed")
+_SHOWN = {
+    "file": "{}",
+    "status": "{}",
+    "duration_s": "{:.4g} s",
+    "events": "{}",
+    "worst_thd_pct": "{:.2f} %",
+    "worst_signal": "{}",
+}
 
 
 def add_each(parser: argparse.ArgumentParser) -> None:
@@ -34,11 +42,11 @@ def wants_each(args: argparse.Namespace) -> bool:
 
 def each_outcome(rows: Sequence[Mapping[str, Any]], out: str | None) -> Outcome:
     """The exit code is the highest of the files' own."""
-    from harmoscope.archives import SUMMARY_NAME
+    from harmoscope.io_drivers.result_folder import SUMMARY_NAME
 
     found, summary = Counter(row["status"] for row in rows), out and os.path.join(out, SUMMARY_NAME)
     counts = {status: found[status] for status in _STATUSES}
-    lines = [table(["file", "status", "seconds", "events", "worst THD", "of"], [_cells(row) for row in rows]), ""]
+    lines = [table(["file", "status", "duration", "events", "worst THD", "of"], [_cells(row) for row in rows]), ""]
     lines += [
         f"{row['file']}: {'error' if row['exit_code'] else 'warning'}: {row['message']}"
         for row in rows
@@ -50,5 +58,4 @@ def each_outcome(rows: Sequence[Mapping[str, Any]], out: str | None) -> Outcome:
 
 
 def _cells(row: Mapping[str, Any]) -> list[str]:
-    forms = {"file": "{}", "status": "{}", "seconds": "{:.4g}", "events": "{}", "worst_thd_pct": "{:.2f} %"}
-    return ["" if row[key] is None else form.format(row[key]) for key, form in {**forms, "worst_signal": "{}"}.items()]
+    return ["" if row[key] is None else form.format(row[key]) for key, form in _SHOWN.items()]

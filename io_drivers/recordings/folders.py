@@ -28,14 +28,15 @@ class Entry(NamedTuple):
 def find_recordings(places: Sequence[PathLike], but: Path | None = None) -> list[Entry]:
     """The files named and those in the folders named, at any depth, apart from the folder `but`.
 
-    Names are relative to the deepest folder that holds all the places.
+    Names are relative to the deepest folder that holds all the places. One that is absent is listed as a file, which
+    then fails on its own.
     """
+    if places and not any(map(os.path.lexists, places)):
+        raise InputError(f"{listing(map(os.fspath, places))}: there is no such folder or file. Check the path.")
     files: set[Path] = set()
     roots = []
     for place in places:
         path = Path(os.path.abspath(place))
-        if not os.path.lexists(path):
-            raise InputError(f"{os.fspath(place)}: there is no such folder or file. Check the path.")
         roots.append(path if path.is_dir() else path.parent)
         files.update(_walk(path, but) if path.is_dir() else [path])
     if not files:

@@ -81,12 +81,32 @@ def test_results_of_other_settings_or_samples_are_neither_trusted_nor_replaced(f
 
     assert replay()["status"] == "done"
     before = (tmp_path / "out" / "a.h5").read_bytes()
-    assert "--force" in replay(method="filter")["message"]
+    summary = (tmp_path / "out" / "summary.csv").read_bytes()
+    with pytest.raises(harmoscope.InputError, match=r"other flags.*--force"):
+        replay(method="filter")
+    assert (tmp_path / "out" / "summary.csv").read_bytes() == summary
+    with pytest.raises(TypeError, match="metod"):
+        replay(metod="filter")
     os.utime(folder / "a.csv", (1e9, 1e9))
     assert replay()["status"] == "failed" and (tmp_path / "out" / "a.h5").read_bytes() == before
     assert [replay(force=True)["status"], replay()["status"]] == ["done", "skipped"]
     (tmp_path / "out" / "a.h5").unlink()
     assert replay()["status"] == "done"
+
+
+def test_a_mistyped_path_fails_alone_and_the_summary_keeps_earlier_rows(cli, folder, tmp_path):
+    def listed():
+        with (out / "summary.csv").open(encoding="utf-8") as file:
+            return [(row["file"], row["status"]) for row in csv.DictReader(file)]
+
+    out, second = tmp_path / "out", shutil.copy(folder / "a.csv", folder / "=c, d.csv")
+    result = cli("replay", "radial", second, folder / "a.cvs", "--each", "--out", out, "--rate-hz", 30720)
+    assert result.code == 2 and "a.cvs: there is no such file" in result.out
+    assert listed() == [("'=c, d.csv", "done"), ("a.cvs", "failed")]
+    harmoscope.replay_each("radial", folder / "a.csv", out, rate_hz=30720)
+    assert listed() == [("'=c, d.csv", "done"), ("a.csv", "done")]
+    harmoscope.replay_each("radial", second, out, rate_hz=30720)  # Python's keywords give the flags' stamp
+    assert listed() == [("a.csv", "done"), ("'=c, d.csv", "skipped")]
 
 
 def test_analyze_lists_each_file_as_it_would_alone(cli, folder):
