@@ -26,7 +26,7 @@ _DIGITS = 6
 _POOR_MISFIT, _MOST_UNEXPLAINED = 3.0, 0.05
 _SUSPECT_CHANGE = {"element": math.log(1.5), "gain": 0.2}
 _NO_CORE_OHM = 1e9
-_CAUSES = "Run `harmoscope check` on the recording for a miswired probe, and `harmoscope locate` for an unlisted source"
+_CAUSES = "Run 'harmoscope check' on the recording for a miswired probe, and 'harmoscope locate' for an unlisted source"
 
 
 class FittedValue(NamedTuple):
@@ -52,7 +52,8 @@ class Calibration:
     bench: Bench
     """The calibrated bench."""
     values: list[FittedValue]
-    columns: tuple[str, ...]
+    signals: tuple[str, ...]
+    """Those that the recording held."""
     windows: int
     misfit_before: float
     misfit_after: float
@@ -80,19 +81,12 @@ def calibrate(
     )
     solution = solve(bench, observed)
     _judge(bench, solution)
-    elements, meters = {e.name: e for e in bench.elements}, {meter.signal: meter for meter in bench.meters}
-    values = [
-        _element_value(elements[name], found, bench.frequency_hz)
-        if found.parameter.group in ("element", "loss")
-        else _probe_value(meters.get(name, Meter(signal=name)), found, bench.quantities[name].base)
-        for found in solution.findings
-        for name in [found.parameter.subject]
-    ]
+    values = [_fitted_value(bench, found) for found in solution.findings]
     editor = _edited(bench, solution.findings, values)
     return Calibration(
         bench=editor.edited(f"{bench.origin} (calibrated)") if out is None else editor.write(out, force=force),
         values=values,
-        columns=observed.meters,
+        signals=observed.meters,
         windows=observed.window_count,
         misfit_before=solution.misfit_before,
         misfit_after=solution.misfit_after,
@@ -126,6 +120,14 @@ def _judge(bench: Bench, solution: Solution) -> None:
 
 def _rounded(before: float, after: float) -> float:
     return before if math.isclose(before, after, rel_tol=1e-5, abs_tol=1e-15) else float(f"{after:.{_DIGITS}g}")
+
+
+def _fitted_value(bench: Bench, found: Finding) -> FittedValue:
+    name = found.parameter.subject
+    if found.parameter.of_element:
+        return _element_value(next(e for e in bench.elements if e.name == name), found, bench.frequency_hz)
+    meter = next((meter for meter in bench.meters if meter.signal == name), Meter(signal=name))
+    return _probe_value(meter, found, bench.quantities[name].base)
 
 
 def _element_value(element: Element, found: Finding, frequency_hz: float) -> FittedValue:
@@ -164,7 +166,7 @@ def _edited(bench: Bench, findings: Sequence[Finding], values: Sequence[FittedVa
         parameter = found.parameter
         if value.after == value.before:
             continue
-        if parameter.group not in ("element", "loss"):
+        if not parameter.of_element:
             if any(meter.signal == value.name for meter in bench.meters):
                 editor.set("meter", value.name, {value.key: value.after})
         elif parameter.leg is None:

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from harmoscope.forecasting import expected_errors, forecast, supply_caveat
 from harmoscope.io_drivers.benches import BenchLike, load_bench
+from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
-from harmoscope.models.errors import InputError, listing
-from harmoscope.models.filter_model import FilterModel, assumed_sigmas
+from harmoscope.models.errors import InputError, listing, warn
+from harmoscope.models.filter_model import FilterModel
 from harmoscope.models.survey import redundancy, resonances
-from harmoscope.rt_core.settings import Settings
 
 if TYPE_CHECKING:
-    from harmoscope.io_drivers.recordings import ReadKeywords
     from harmoscope.rt_core.monitors.wiring import Fault
 
 _RECORDING_CYCLES, _SOURCE_CYCLES = 300, 30
@@ -26,15 +26,15 @@ def check(
     *,
     source: str | None = None,
     columns: Mapping[str, str] | None = None,
-    **reading: "Unpack[ReadKeywords]",
+    **reading: Unpack[ReadKeywords],
 ) -> dict[str, Any]:
     """What the meters can see, how far they check each other, the resonances, and each signal's expected error.
 
-    The errors are the default smoother's, under a typical dimmer and supply. An unknown signal's is NaN.
+    The errors are those that `place` gives, under the bench's simulated loads. An unknown signal's is NaN.
     With a `recording` (as for `replay`) or a `source`, `faults` names the dead, clipped, reversed and swapped probes,
     and `wiring` holds what else the samples show and what they cannot.
     """
-    bench = load_bench(bench)
+    bench, options = load_bench(bench), ReadOptions(**reading)
     if recording is not None and source is not None:
         raise InputError("both a recording and --source are given. Check one at a time.")
     if columns and recording is None:
@@ -45,7 +45,7 @@ def check(
     if not bench.meters:
         raise InputError(f"{bench.origin}: the bench has no probe to check. Add a [[meter]] with a signal.")
     if source is None:
-        return found | _wiring(*_read(bench, recording, columns, reading))
+        return found | _wiring(*_read(bench, recording, columns, options))
     from harmoscope.io_drivers.devices.capture import capture
 
     raw, wired = capture(bench, source, _SOURCE_CYCLES / bench.frequency_hz)
@@ -53,17 +53,17 @@ def check(
 
 
 def _read(
-    bench: Bench, recording: Any, columns: Mapping[str, str] | None, reading: "ReadKeywords"
+    bench: Bench, recording: Any, columns: Mapping[str, str] | None, options: ReadOptions
 ) -> tuple[Bench, float, Floats, str]:
     """The bench as the recording was taken, its rate, its first samples, and its name."""
-    from harmoscope.io_drivers.recordings import ReadOptions
     from harmoscope.io_drivers.recordings.feed import open_meters, recording_paths
     from harmoscope.io_drivers.run_file.reader import FileStore, is_run_file
     from harmoscope.replaying import acquisition_of
 
     paths = recording_paths(recording)
-    feed = open_meters(bench, recording, ReadOptions(**reading), columns)
-    taken = acquisition_of(bench, feed, paths, FileStore(paths[0]) if paths and is_run_file(paths[0]) else None)
+    feed = open_meters(bench, recording, options, columns)
+    earlier = FileStore(paths[0]) if len(paths) == 1 and is_run_file(paths[0]) else None
+    taken = acquisition_of(bench, feed, paths, earlier)
     most, blocks = round(_RECORDING_CYCLES * feed.sample_rate_hz / bench.frequency_hz), []
     for block in feed.blocks():
         blocks.append(block[:most].copy())
@@ -95,26 +95,36 @@ def _wiring(bench: Bench, sample_rate_hz: float, raw: Floats, origin: str) -> di
 def _survey(bench: Bench) -> dict[str, Any]:
     model = FilterModel(bench, bench.sample_rate_hz, [meter.signal for meter in bench.fed_meters])
     spare = redundancy(model)
-    errors = [float("nan")] * len(bench.signals)
-    if model.meters and len(model.f):
-        gain = model.gain(model.default_intensities, assumed_sigmas(bench, bench.fed_meters))
-        errors = gain.error_sigmas(Settings().lag_at(bench.sample_rate_hz)).tolist()
     return {
         "name": bench.name,
-        "nodes": len(bench.nodes),
+        "nodes": list(bench.nodes),
         "states": len(model.network.a),
         "inputs": [item.name for item in model.network.inputs],
         "meters": list(model.meters),
         "observable": not model.unknown.any(),
-        "unknown": model.unknown_signals,
+        "unknown_signals": model.unknown_signals,
         "mending_meters": model.mending_meters,
         "advice": model.explain_unknown() if model.unknown.any() else "",
         "redundancy": spare.spare,
         "critical_meters": list(spare.critical),
         "resonances": [resonance._asdict() for resonance in resonances(model.network, bench.frequency_hz)],
-        "expected_errors": [
-            {"signal": item.name, "unit": item.unit, "rmse": error, "rmse_pu": error / item.base}
-            for item, error in zip(bench.quantities.values(), errors, strict=True)
-        ],
+        "expected_errors": expected_errors(bench, bench.signals, _errors_pu(model)),
+        "caveat": supply_caveat(bench),
         "faults": [],
     }
+
+
+def _errors_pu(model: FilterModel) -> Floats:
+    """Of each signal; NaN where there is no estimate."""
+    bench, errors_pu = model.bench, np.full(len(model.unknown), np.nan)
+    if model.meters and len(model.f) and not model.unknown.all():
+        known = [name for name, unknown in zip(bench.signals, model.unknown, strict=True) if not unknown]
+        found = forecast(model, bench.fed_meters, known).errors_pu(tuple(range(len(model.meters))))
+        if found is None:
+            warn(
+                f"{bench.origin}: the meters hardly see some part of the circuit that nothing damps, so the errors "
+                "have no bound. Add a meter, or the missing resistance."
+            )
+        else:
+            errors_pu[~model.unknown] = found
+    return errors_pu

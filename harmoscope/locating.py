@@ -40,13 +40,13 @@ def locate(
     found = locate_sources(bench, observed)
     for name, gain in found.wrong_probes.items():
         warn(
-            f"{name} reads {round(gain, 2) + 0:g} times what the other meters imply, which would pass for further "
+            f"{name} reads {gain:z.2f} times what the other meters imply, which would pass for further "
             "sources, so it was left out. Check that probe's wiring and scale."
         )
     if found.misfit > POOR_MISFIT:
         warn(
             f"{bench.origin}: no set of sources explains the meters: {found.misfit:.3g} times the misfit of noise "
-            "remains, so this is only the best guess. Run `harmoscope check` on the recording, and see that the "
+            "remains, so this is only the best guess. Run 'harmoscope check' on the recording, and see that the "
             "bench lists every line and load."
         )
     return found

@@ -26,9 +26,10 @@ from harmoscope.rt_core.windows import Window, Windows
 _LEAST_CYCLES, _LEAST_CYCLE_SAMPLES = 4, 8
 _LONGEST_FILL_SAMPLES, _MOST_FILLED = 3, 0.1
 _LEAST_SIGMA_PU = 1e-4
+_MOST_REFERENCES = 6  # meters that give the frequency
 _STORED_CYCLES, _STORED_DIRECT_CYCLES = 0.6, 4.0  # about how long a network remembers a change, and a direct current
 _ENDS_NOISE = 2.0  # this many times what noise alone makes of the ends' difference is no change
-_VALUES, _MOST_VALUES = 6e6, 8e7  # in a fit's largest array: what is aimed at, and the limit
+_USUAL_VALUES, _MOST_VALUES = 6e6, 8e7  # in a fit's largest array: what is aimed at, and the limit
 _MOST_ALIASED = 0.4  # of the sample rate: higher orders are mixed with what folds down
 
 
@@ -77,11 +78,11 @@ def observe(
             f"{bench.origin}: {len(bench.elements)} elements and {len(meters)} columns are too many to fit at once. "
             "Use fewer columns, or split the network into several benches."
         )
-    most = int(min(max(_VALUES // values, 1), most_windows))
+    most = int(min(max(_USUAL_VALUES // values, 1), most_windows))
     cuts = _thinned(_cuts(replace(bench, meters=meters), feed, progress), most)
     if not cuts:
         raise InputError(f"{place}: the record is shorter than {_LEAST_CYCLES} cycles. Record for a second or so.")
-    whole = np.isfinite([cut.noise for cut in cuts]).sum(axis=0) > 0
+    whole = np.isfinite([cut.noise for cut in cuts]).any(axis=0)
     if not whole.all():
         names = listing(meter.signal for meter, good in zip(meters, whole, strict=True) if not good)
         warn(f"{place}: every window of {names} has a gap or is clipped, so they are left out.")
@@ -118,10 +119,11 @@ def _open(bench: Bench, recording: Any, options: ReadOptions, columns: Mapping[s
 
 def _cuts(bench: Bench, feed: Feed, progress: Progress) -> Iterator[_Cut]:
     voltages = [k for k, meter in enumerate(bench.meters) if bench.quantities[meter.signal].unit == "V"]
-    reference, cycles = voltages or range(len(bench.meters)), max(Settings().cycles_at(bench.frequency_hz), 4)
-    windows = Windows(len(bench.meters), reference[:6], bench.frequency_hz / feed.sample_rate_hz, cycles)
+    reference = (voltages or range(len(bench.meters)))[:_MOST_REFERENCES]
+    cycles = max(Settings().cycles_at(bench.frequency_hz), _LEAST_CYCLES)
+    windows = Windows(len(bench.meters), reference, bench.frequency_hz / feed.sample_rate_hz, cycles)
     probes = Probes(bench, feed.sample_rate_hz)
-    limits = np.array([0.998 * (meter.range_v or math.inf) for meter in bench.meters])
+    limits = np.array([meter.clipping_v for meter in bench.meters])
 
     last = None
     for block in itertools.chain(filter(len, feed.blocks()), [np.empty((0, len(limits)))]):
@@ -129,12 +131,12 @@ def _cuts(bench: Bench, feed: Feed, progress: Progress) -> Iterator[_Cut]:
         windows.tape.append(probes.process(np.where(np.abs(block) < limits, block, np.nan), final=final)[0])
         for last in windows.complete(final=final):
             if (last.end - last.start) * last.cycles_per_sample > _LEAST_CYCLES - 0.5:
-                yield _analyse(last)
+                yield _cut(last)
         progress(feed.done)
     # In a short record, the whole cycles after the last window are worth having.
     if last and (rest := math.floor((windows.tape.end - last.end) * last.cycles_per_sample)) >= _LEAST_CYCLES:
         first, end = math.ceil(last.end), last.end + rest / last.cycles_per_sample
-        yield _analyse(Window(last.end, end, last.cycles_per_sample, first, windows.tape[first : math.ceil(end)]))
+        yield _cut(Window(last.end, end, last.cycles_per_sample, first, windows.tape[first : math.ceil(end)]))
 
 
 def _thinned(cuts: Iterator[_Cut], most: int) -> list[_Cut]:
@@ -150,7 +152,7 @@ def _thinned(cuts: Iterator[_Cut], most: int) -> list[_Cut]:
     return list(parts.values())
 
 
-def _analyse(window: Window) -> _Cut:
+def _cut(window: Window) -> _Cut:
     """The window rises over its first cycle and falls over its last.
 
     The phasors then obey the network's equations exactly, but for the energy that it stored meanwhile. That is in

@@ -68,6 +68,7 @@ def place(
     else:
         result = _Placer(bench, choices, signals, redundant, progress).rank(budget, all_sets=all, with_curve=bool(plot))
     result = {"name": bench.name, "method": method, "by": by, "candidates": len(choices.meters), **result}
+    result["caveat"] = supply_caveat(bench) if "expected_errors" in result["best"] else ""
     if out and result["best"]["observable"]:
         chosen = [meter for meter in choices.meters if meter.signal in result["best"]["meters"]]
         _warn_if_partial(_with_meters(bench, chosen).write(out, force=force))
@@ -191,11 +192,10 @@ class _Placer:
         verdicts = sorted(search.verdicts.values(), key=order)
         best = verdicts[0]
         fit = [verdict for verdict in verdicts if math.isfinite(verdict.error_pu)]
-        advice = f"{advice} {supply_caveat(self._bench)}".strip() if fit else self._why_none(budget, exhaustive)
         points = int(np.clip(self._allowance, *_CURVE_POINTS))
         return {
             "exhaustive": exhaustive,
-            "advice": advice,
+            "advice": advice if fit else self._why_none(budget, exhaustive),
             "best": self._described(best, each_signal=True),
             "ranking": [self._described(verdict) for verdict in (verdicts if all_sets else fit[:_RANKED] or [best])],
             "curve": [self._described(v) for v in search.around(best.choice, points)] if fit and with_curve else [],

@@ -1,5 +1,6 @@
 """What connects a bench to the outside: meters, places where one could go, and outputs."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -9,6 +10,7 @@ from harmoscope.models.keys import Table
 
 MAX_ORDER = 50
 _MAX_DELAY_S = 0.05
+_CLIPPED_SHARE = 0.998  # a converter's last code lies a little below its range
 _TERMINALS = ("default", "rse", "nrse", "diff", "pseudo_diff")
 
 
@@ -31,6 +33,11 @@ class Meter:
     range_v: float | None = None
     terminal: str = "default"
     cost: float = 1.0
+
+    @property
+    def clipping_v(self) -> float:
+        """A raw value of this size or more is clipped."""
+        return _CLIPPED_SHARE * (self.range_v or math.inf)
 
     @classmethod
     def read(cls, table: Table, signals: Collection[str]) -> Self:

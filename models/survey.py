@@ -19,7 +19,7 @@ class Resonance(NamedTuple):
 
     frequency_hz: float
     order: float
-    quality: float
+    q_factor: float
     node: str
 
 

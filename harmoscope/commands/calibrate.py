@@ -11,7 +11,7 @@ from harmoscope.commands import Outcome, add_bench, add_force
 from harmoscope.commands._recordings import add_map, add_read_options, column_map, read_options
 from harmoscope.models.errors import listing
 from harmoscope.progress import progress_bar
-from harmoscope.text import table
+from harmoscope.text import counted, table
 
 if TYPE_CHECKING:
     from harmoscope.calibrating import Calibration, FittedValue
@@ -35,20 +35,20 @@ def execute(args: argparse.Namespace) -> Outcome:
             args.files,
             out=args.out,
             columns=column_map(args),
-            **read_options(args),
             force=args.force,
             progress=progress,
+            **read_options(args),
         )
     document = {
         "out": args.out,
-        **{name: getattr(found, name) for name in ("columns", "windows", "misfit_before", "misfit_after")},
+        **{name: getattr(found, name) for name in ("signals", "windows", "misfit_before", "misfit_after")},
         "values": [value._asdict() for value in found.values],
     }
     return Outcome(document, "\n".join([*_describe(found), f"Wrote {args.out}"]))
 
 
 def _describe(found: "Calibration") -> list[str]:
-    lines = [f"{found.bench.name}: {len(found.columns)} columns, {found.windows} windows"]
+    lines = [f"{found.bench.name}: {counted(len(found.signals), 'signal')}, {counted(found.windows, 'window')}"]
     if math.isnan(found.misfit_after):
         lines.append("No meter is redundant, so the data cannot check any element or gain. Record further signals.")
     else:

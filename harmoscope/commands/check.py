@@ -21,7 +21,8 @@ _FITS = {
     "line_open": "The meters fit the network with {subject} open. If that is meant, give it closed = false.",
     "line_closed": "The meters fit the network with {subject} closed. If that is meant, remove its closed = false.",
     "model_mismatch": "The meters do not quite fit the bench file, and no one probe or line explains that. "
-    "Compare the file with the bench, then run harmoscope calibrate.",
+    "Compare the file with the bench. Then run 'harmoscope locate' for a harmonic source that it does not list, "
+    "and 'harmoscope calibrate' for values that are off.",
 }
 
 
@@ -48,7 +49,7 @@ def _describe_wiring(found: dict[str, Any]) -> list[str]:
         lines.append(f"The meters cannot tell which of these is so: {'; or '.join(choices)}.")
     heading = "Wiring: FAULTY" if lines else "Wiring: no fault found"
     if wiring["fit"] in _FITS:
-        lines.append("Apart from that: " * bool(lines) + _FITS[wiring["fit"]].format(**wiring))
+        lines.append(("Apart from that: " if lines else "") + _FITS[wiring["fit"]].format(**wiring))
     if wiring["quiet"]:
         lines.append(f"Next to nothing shows on {listing(wiring['quiet'])}, as may be right, so that is not checked.")
     if wiring["unchecked"]:
@@ -61,7 +62,7 @@ def _describe_wiring(found: dict[str, Any]) -> list[str]:
 
 def _describe_bench(found: dict[str, Any]) -> list[str]:
     lines = [
-        f"{found['name']}: nodes {found['nodes']}, states {found['states']}, "
+        f"{found['name']}: nodes {len(found['nodes'])}, states {found['states']}, "
         f"unknown inputs {len(found['inputs'])}, meters {len(found['meters'])}",
         "Observable: yes" if found["observable"] else f"Observable: NO, {found['advice']}",
         f"Redundancy: {found['redundancy']} (meters beyond those that the unknown inputs take)",
@@ -70,7 +71,7 @@ def _describe_bench(found: dict[str, Any]) -> list[str]:
         lines.append(f"No other meter checks {listing(found['critical_meters'])}: a fault there would go unseen.")
     if found["resonances"]:
         rows = [
-            [f"{mode['frequency_hz']:.1f} Hz", f"{mode['order']:.1f}", f"{mode['quality']:.1f}", mode["node"]]
+            [f"{mode['frequency_hz']:.1f} Hz", f"{mode['order']:.1f}", f"{mode['q_factor']:.1f}", mode["node"]]
             for mode in found["resonances"]
         ]
         lines += ["", table(["resonance", "order", "Q", "strongest at node"], rows)]
@@ -80,4 +81,5 @@ def _describe_bench(found: dict[str, Any]) -> list[str]:
         else [item["signal"], f"{item['rmse']:#.3g} {item['unit']}", f"{item['rmse_pu']:.4f}"]
         for item in found["expected_errors"]
     ]
-    return [*lines, "", table(["signal", "expected RMS error", "in pu"], rows)]
+    lines += ["", table(["signal", "expected RMS error", "in pu"], rows)]
+    return [*lines, found["caveat"]] if found["caveat"] else lines

@@ -52,8 +52,9 @@ def _verdicts(found: "Location") -> list[str]:
         lines.append("The data show no harmonic source.")
     for supply in found.supplies:
         if supply.thd_pct > _NOTABLE_THD_PCT:
-            alike = f" The meters cannot tell that from a source at node {listing(supply.or_nodes)}."
-            lines.append(f"Supply {supply.name}: {supply.thd_pct:.1f} % of distortion." + alike * bool(supply.or_nodes))
+            lines.append(f"Supply {supply.name}: {supply.thd_pct:.1f} % of distortion.")
+            if supply.or_nodes:
+                lines.append(f"  The meters cannot tell that from a source at node {listing(supply.or_nodes)}.")
     if found.unseen_nodes:
         lines.append(f"These meters would not reveal a further source at node {listing(found.unseen_nodes)}.")
     if found.sources and math.isnan(found.misfit):

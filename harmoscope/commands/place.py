@@ -67,7 +67,7 @@ def execute(args: argparse.Namespace) -> Outcome:
     if len(ranking) > 1 or best["observable"]:
         rows = [_row(record, args.by) for record in ranking]
         lines += ["", table(list(rows[0]), [list(row.values()) for row in rows])]
-    lines += [result["advice"]] if result["advice"] else []
+    lines += filter(None, (result["advice"], result["caveat"]))
     return Outcome(result, "\n".join([*lines, *(f"Wrote {result[key]}" for key in ("out", "plot") if key in result)]))
 
 

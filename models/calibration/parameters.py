@@ -28,6 +28,7 @@ class Parameter:
     loss      an inductor's reactance over its core resistance, where the file gives none
     gain      a probe's relative error
     delay     a probe's further delay in seconds
+    offset    a probe's further offset in per unit
     """
 
     group: str
@@ -35,6 +36,10 @@ class Parameter:
     key: str
     sigma: float
     leg: int | None = None
+
+    @property
+    def of_element(self) -> bool:
+        return self.group in ("element", "loss")
 
 
 def list_parameters(bench: Bench, meters: Sequence[str]) -> list[Parameter]:

@@ -57,7 +57,7 @@ class Sensitivities:
         self._powers = np.zeros(len(parameters))
         entries = [np.zeros((5, 0))]
         for k, parameter in enumerate(parameters):
-            if parameter.group in ("element", "loss"):
+            if parameter.of_element:
                 entries.append(self._stamp(k, named[parameter.subject], lossy[parameter.subject]))
         stacked = np.hstack(entries)
         (owners, rows, columns), values = stacked[:3].astype(int), stacked[3:]

@@ -26,7 +26,7 @@ _DIRECT_MODEL_ERROR = 0.05
 
 
 class Finding(NamedTuple):
-    """A parameter's change and its standard error, in the units that `Parameter` gives; an offset's in per unit."""
+    """A parameter's change and its standard error, in the units that `Parameter` gives."""
 
     parameter: Parameter
     change: float

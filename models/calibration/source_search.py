@@ -185,7 +185,7 @@ class SourceSearch:
     def switched_branch(self, nodes: Nodes) -> tuple[Branch, Ints] | None:
         """A line that has opened or closed imitates sources at its ends: the likeliest, and its windows."""
         suspects = []
-        probes = [parameter for parameter in self.model.parameters if parameter.group in ("gain", "delay")]
+        probes = [parameter for parameter in self.model.parameters if not parameter.of_element]
 
         def costs(bench: Bench, fewer: Iterable[Nodes]) -> list[Floats]:
             model = Sensitivities(bench, self.model.meters, probes)

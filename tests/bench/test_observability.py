@@ -46,7 +46,7 @@ def test_equal_spurs_can_ring_against_each_other_unseen(second_l_h, hidden):
     spurs = [branch(f"L{k}", 1, k, r_ohm=1, l_h=l_h, c_end_f=1e-6) for k, l_h in ((2, 0.004), (3, second_l_h))]
     bench = bench_of(tables_of(generator=[shunt("G", 1, r_ohm=1, l_h=0.01)], line=spurs, meter=meters("v_1", "i_G")))
     found = harmoscope.check(bench)
-    assert found["unknown"] == (["v_2", "v_3", "i_L2_1", "i_L3_1"] if hidden else [])
+    assert found["unknown_signals"] == (["v_2", "v_3", "i_L2_1", "i_L3_1"] if hidden else [])
     assert len(found["mending_meters"]) == hidden
 
 
@@ -67,7 +67,7 @@ def test_the_zero_sequence_behind_a_delta_is_unknown_and_the_rest_is_estimated(c
     bench = delta_wye(*three("v_2", "i_T_2"))
     hidden = three("v_1", "i_G", "e_G", "i_Load1")
     found = harmoscope.check(bench)
-    assert found["unknown"] == hidden and "zero sequence" in found["advice"]
+    assert found["unknown_signals"] == hidden and "zero sequence" in found["advice"]
     raw, truth = Plant(bench, 1).advance(5500)
     with pytest.raises(harmoscope.EstimationError, match="--partial"):
         harmoscope.replay(bench, raw)
@@ -91,14 +91,14 @@ def test_the_zero_sequence_behind_a_delta_is_unknown_and_the_rest_is_estimated(c
 
 def test_a_lossless_inductor_beside_a_nonlinear_load_hides_only_dc():
     found = harmoscope.check(edited("radial", ("c_f = 10.82e-6", "c_f = 10.82e-6\nl_h = 0.3")))
-    assert found["unknown"] == ["i_Cap2", "i_NL2"] and "series resistance" in found["advice"]
+    assert found["unknown_signals"] == ["i_Cap2", "i_NL2"] and "series resistance" in found["advice"]
 
 
 def test_check_gives_the_closed_form_resonance_and_the_redundancy(cli):
     found = harmoscope.check("line")
     (mode,) = found["resonances"]
     assert mode["frequency_hz"] == pytest.approx(1 / (2 * np.pi * np.sqrt(0.03858 * 1.3781e-6)), rel=1e-4)
-    assert mode["quality"] == pytest.approx(np.sqrt(0.03858 / 1.3781e-6) / 3.024673, rel=1e-4)
+    assert mode["q_factor"] == pytest.approx(np.sqrt(0.03858 / 1.3781e-6) / 3.024673, rel=1e-4)
     answers = [json.loads(cli("check", name, "--json").out) for name in ("five_node", "radial")]
     assert [(a["observable"], a["redundancy"], a["critical_meters"]) for a in answers] == [
         (True, 3, []),
@@ -106,11 +106,15 @@ def test_check_gives_the_closed_form_resonance_and_the_redundancy(cli):
     ]
 
 
-def test_the_expected_errors_are_near_the_real_ones():
-    raw, truth = simulated("five_node", 0.5)
-    run = harmoscope.replay("five_node", raw)
-    for expected, right in zip(harmoscope.check("five_node")["expected_errors"], truth.T, strict=True):
-        real = np.sqrt(np.mean((run.waveform(expected["signal"]) - right)[2000:-64] ** 2))
-        assert real < 2 * expected["rmse"], expected["signal"]
-        if expected["signal"] in ("v_5", "i_NL5"):  # the others gain from this plant's clean supply
-            assert real > 0.5 * expected["rmse"]
+@pytest.mark.parametrize("name", ["five_node", "radial"])
+def test_the_expected_errors_are_the_real_ones_and_those_of_place(name):
+    raw, truth = simulated(name, 0.5)
+    run, expected = harmoscope.replay(name, raw), harmoscope.check(name)["expected_errors"]
+    real = [np.sqrt(np.mean((run.waveform(s) - truth[:, k])[4600:-64] ** 2)) for k, s in enumerate(run.signals)]
+    assert [item["rmse"] for item in expected] == pytest.approx(real, rel=0.25)
+    placed = harmoscope.place(name, fitted=True, budget=0)["best"]["expected_errors"]
+    assert [item["rmse"] for item in placed] == pytest.approx([item["rmse"] for item in expected], rel=0.02)
+
+
+def test_check_says_when_it_takes_the_supplies_as_clean(cli):
+    assert "pure sines" in cli("check", "radial").out and "pure sines" not in cli("check", "five_node").out
