@@ -6,7 +6,7 @@ from pqopen.powersystem import PowerSystem
 from timing import best_seconds
 
 import harmoscope
-from harmoscope.rt_core.quality.dips import DipStage
+from harmoscope.rt_core.quality.dip_stage import DipStage
 from harmoscope.rt_core.windows import Window
 
 FREQUENCY_HZ, SECONDS = 49.63, 20

@@ -11,7 +11,7 @@ from harmoscope.models.channels import MAX_ORDER
 from harmoscope.rt_core.designs import Design, Designs
 from harmoscope.rt_core.fourier import fit_orders, highest_order
 from harmoscope.rt_core.orders import solve_inputs, standard_errors
-from harmoscope.rt_core.quality.dips import DipStage
+from harmoscope.rt_core.quality.dip_stage import DipStage
 from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.windows import Window, Windows
 

@@ -6,17 +6,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from harmoscope.models.arrays import Bools, Floats
-from harmoscope.models.bench import Bench
 from harmoscope.rt_core.events import Event
-from harmoscope.rt_core.quality.squares import CycleRms, Cycles
+from harmoscope.rt_core.quality.squares import Cycles
 from harmoscope.rt_core.quality.wiring import Wiring
-from harmoscope.rt_core.windows import Window
 
 VOLTAGE_EVENTS = ("dip", "swell", "interruption")
 _DIP, _SWELL, _INTERRUPTION, _HYSTERESIS = 0.9, 1.1, 0.05, 0.02
 _SLIDING_S = 60.0
 _FLANK_CYCLES = 3  # a dip that outlasts an interruption by no more is only the way into it and out of it
-_SETTLING_CYCLES = 2  # of an estimate, after the start and after a gap
+
+
+def is_disturbed(shares: Floats) -> bool:
+    """Whether any of these RMS values, each over its reference, lies in a dip or a swell."""
+    return bool(((shares < _DIP) | (shares > _SWELL)).any())
 
 
 class _Excursions:
@@ -137,38 +139,3 @@ class Dips:
                 return []
         value = abs(lowest) * float(self._references[column])
         return [Event(t_s=start_s, kind=kind, subject=self._names[column], end_s=end_s, value=value)]
-
-
-class DipStage:
-    """The pipeline's watch on each node's phase voltages. A window's first columns are the estimates of `signals`."""
-
-    def __init__(self, bench: Bench, signals: Sequence[str], rate_hz: float, start_s: float) -> None:
-        wiring = Wiring.of_bench(bench)
-        between = {phase for triple in wiring.triples if triple.between for phase in triple.phases}
-        watched = [name for name in signals if name in wiring.voltages and name not in between]
-        self._rms = CycleRms([signals.index(name) for name in watched])
-        self._dips = Dips(wiring.only(watched), rate_hz, start_s)
-        self._settling = round(_SETTLING_CYCLES * rate_hz / bench.frequency_hz)
-        self._trusted_from = self._settling
-        self._events: list[Event] = []
-
-    @staticmethod
-    def warm_up() -> None:
-        CycleRms([0]).add(Window(0.0, 1.0, 0.25, 0, np.zeros((1, 1))))
-
-    def add(self, window: Window, blind: Bools | None) -> None:
-        """`blind` marks the samples that lack a meter in use, where the estimates may stray; None if none does."""
-        doubtful = None
-        if blind is not None or window.first < self._trusted_from:
-            doubtful = np.arange(len(window.samples)) < self._trusted_from - window.first
-        if blind is not None and doubtful is not None:
-            for start, stop in np.flatnonzero(np.diff(blind, prepend=False, append=False)).reshape(-1, 2).tolist():
-                settled = stop + min(4 * (stop - start - 1), self._settling)  # a brief gap upsets the estimate briefly
-                doubtful[start:settled] = True
-                self._trusted_from = max(self._trusted_from, window.first + settled)
-        self._events += self._dips.add(self._rms.add(window, doubtful))
-
-    def take(self, *, final: bool) -> list[Event]:
-        """The events that have ended since the last call."""
-        events, self._events = self._events, []
-        return events + self._dips.finish() if final else events

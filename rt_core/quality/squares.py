@@ -63,6 +63,15 @@ class Cycles(NamedTuple):
     middle: float
     hop: float
 
+    @property
+    def end(self) -> float:
+        """Of the last cycle."""
+        return self.middle + len(self.rms) * self.hop
+
+    def ending_within(self, first: float, stop: float) -> slice:
+        """The rows of the cycles that end between these sample positions."""
+        return slice(*(max(math.floor((position - self.middle) / self.hop), 0) for position in (first, stop)))
+
 
 class CycleRms:
     """The Urms(1/2) of IEC 61000-4-30, on cycles of the measured frequency. NaN where it is not known."""

@@ -6,7 +6,9 @@ from pytest import approx
 
 import harmoscope
 from harmoscope import analyze, open_run, replay
+from harmoscope.rt_core.quality.dip_stage import DipStage
 from harmoscope.rt_core.quality.dips import VOLTAGE_EVENTS
+from harmoscope.rt_core.windows import Window
 from support.outside import shared
 from support.waves import scaled, three_phases, times, wave
 
@@ -107,6 +109,21 @@ def test_start_up_and_gaps_raise_nothing(bench):
     assert brief(run.events) == []
     series = run.quality(interval="window").series("v_2")
     assert (series["flagged"] == (series["t_end_s"] > 5000 / RATE_HZ)).all()
+
+
+@pytest.mark.parametrize(
+    ("meter_dips", "ignored", "kept"), [(False, (), False), (True, ("v_1",), False), (True, (), True)]
+)
+def test_a_dip_before_a_fault_is_named_stands_only_if_a_sound_meter_saw_it(bench, meter_dips, ignored, kept):
+    before, during = (0.2, 0.3, 0.5), (0.9, 1.15, 0.5)
+    samples = np.hstack([supply(before, during), supply(before, *[during] * meter_dips)])
+    stage = DipStage(bench, ["v_2"], RATE_HZ, 0.0)
+    for first in range(0, len(samples), 1280):
+        if first == RATE_HZ:
+            stage.distrust(round(0.88 * RATE_HZ), round(1.14 * RATE_HZ), ignored)
+        stage.add(Window(first, first + 1280, 48.9 / RATE_HZ, first, samples[first : first + 1280]), None)
+    expected = [near("dip", "v_2", start_s, end_s, 115) for start_s, end_s, _ in [before, *[during] * kept]]
+    assert brief(stage.take(final=True)) == expected
 
 
 def test_estimated_nodes_against_the_truth_of_a_simulated_record():
