@@ -20,7 +20,8 @@ _UNQUOTED = cast(bool, np.False_)  # Numba would compile `_past_blanks` afresh f
 
 # Nothing here allocates, so reference counts are left out. LLVM inlines the parts far sooner than Numba would.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_part = njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)
+_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+_part = njit(**_PART_OPTIONS)
 
 
 @_part
