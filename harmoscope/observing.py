@@ -82,7 +82,7 @@ def observe(
     cuts = _thinned(_cuts(replace(bench, meters=meters), feed, progress), most)
     if not cuts:
         raise InputError(f"{place}: the record is shorter than {_LEAST_CYCLES} cycles. Record for a second or so.")
-    whole = np.isfinite([cut.noise for cut in cuts]).any(axis=0)
+    whole = np.isfinite(np.fmin.reduce([cut.noise for cut in cuts]))
     if not whole.all():
         names = listing(meter.signal for meter, good in zip(meters, whole, strict=True) if not good)
         warn(f"{place}: every window of {names} has a gap or is clipped, so they are left out.")
