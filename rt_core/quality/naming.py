@@ -80,11 +80,7 @@ def guess_wiring(
         voltages=dict.fromkeys(supplies, nominal_v),
         currents=dict.fromkeys(flows),
         triples=voltage_triples + current_triples,
-        circuits={
-            triple.name: partner
-            for triple in current_triples
-            if (partner := _nearest(triple.name, [voltage.name for voltage in voltage_triples]))
-        },
+        circuits={triple.name: partner for triple in current_triples if (partner := _nearest(triple, voltage_triples))},
     )
     pairs = {current: _voltage_for(current, wiring) for current in flows}
     if voltages and currents and len(voltages) == len(currents):
@@ -100,7 +96,9 @@ def _voltage_for(current: str, wiring: Wiring) -> str | None:
         return at.phases[triple.phases.index(current)] if at and not at.between else None
     if len(wiring.voltages) == 1:
         return next(iter(wiring.voltages))
-    return {_bare(name): name for name in wiring.voltages if not wiring.is_between(name)}.get(_bare(current))
+    alone = [name for name in wiring.voltages if not wiring.is_between(name)]
+    alike = {_bare(name): name for name in alone}.get(_bare(current))
+    return alike or next((name for name in alone if _leaves(current, name)), None)
 
 
 def _turned_round(wiring: Wiring, backwards: set[str]) -> Wiring:
@@ -148,10 +146,18 @@ def _bare(name: str) -> str:
     return re.sub(rf"voltage|current|{_START}[vui]", "", name.casefold(), count=1)
 
 
-def _nearest(current: str, voltages: Sequence[str]) -> str | None:
-    """The only set of voltages, or the one whose name begins most like the currents'."""
-    common = [len(os.path.commonprefix([_bare(current), _bare(voltage)])) for voltage in voltages]  # noqa: RUF071
-    return voltages[common.index(max(common))] if common and common.count(max(common)) == 1 else None
+def _leaves(current: str, voltage: str) -> bool:
+    """Whether these are named as a bench's signals at one node: i_<line>_<node> and v_<node>."""
+    return current.startswith("i_") and voltage.startswith("v_") and current.endswith(voltage[1:])
+
+
+def _nearest(currents: Triple, voltages: Sequence[Triple]) -> str | None:
+    """The set of voltages at the currents' node, or the only one, or the one whose name begins most like theirs."""
+    for triple in voltages:
+        if _leaves(currents.phases[0], triple.phases[0]):
+            return triple.name
+    common = [len(os.path.commonprefix([_bare(currents.name), _bare(t.name)])) for t in voltages]  # noqa: RUF071
+    return voltages[common.index(max(common))].name if common and common.count(max(common)) == 1 else None
 
 
 def kinds(units: Mapping[str, str], voltages: _Names, currents: _Names) -> dict[str, str]:

@@ -88,5 +88,17 @@ def test_phases_are_found_by_their_names(names, options):
     )
 
 
+@pytest.mark.parametrize("phases", [[""], ["_a", "_b", "_c"]])
+def test_a_benchs_line_currents_take_their_power_at_their_node(phases):
+    levels = {"v_2": 100.0, "v_12": 200.0, "i_L1_12": 1.0, "i_L1_2": 3.0}
+    columns = {
+        name + phase: wave(T, 50, {1: level}, -120 * k)
+        for name, level in levels.items()
+        for k, phase in enumerate(phases)
+    }
+    powers = analyze(columns, rate_hz=6400).powers
+    assert [power["p_w"] for power in powers] == approx([200] * len(phases) + [300] * len(phases))
+
+
 def test_numbered_nodes_are_not_phases():
     assert analyze({f"v_{node}": wave(T, 50, {1: 230.0}, -node) for node in (1, 2, 3)}, rate_hz=6400).unbalance == []
