@@ -1,6 +1,8 @@
 """The command line: finds the command, runs it, and turns errors into messages and exit codes."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -61,6 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else list(argv)
     # Idle BLAS threads spin, which costs more than they gain on the small matrices of most benches.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # collecting Numba's many objects would delay the exit by a tenth of a second
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a Windows code page cannot show every name

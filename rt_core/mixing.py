@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Floats, Ints
+from harmoscope.rt_core.compiled import FUSED, kernel
 
 _ROUNDING = 1e-14
 _SPARSE_COST, _CALL_COST = 12, 4000  # of a sparse term, and of the second pass, in a sample's dense terms
@@ -31,7 +31,7 @@ def split_outputs(c: Floats, depth: int) -> tuple[Floats, Mix | None]:
     return np.eye(c.shape[1])[used], Mix(starts.astype(np.uint32), places.astype(np.uint32), c[rows, used[places]])
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(FUSED)
 def mix_signals(mix: Mix, states: Floats, out: Floats) -> None:
     """Fill the rows of `out` four at a time, which share the look-ups. `states` has three rows to spare."""
     starts, places, weights, last = mix.starts, mix.places, mix.weights, len(out) - 1

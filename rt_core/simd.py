@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from harmoscope.models.arrays import Floats
+from harmoscope.rt_core.compiled import inner
 
 LANES = 4
 PANEL = 12
@@ -95,7 +96,7 @@ def _tile(rows: int, vectors: int) -> Callable[..., None]:
 _wide_tile, _tall_tile, _wide_row, _narrow_row = _tile(4, 3), _tile(8, 1), _tile(1, 3), _tile(1, 1)
 
 
-@njit(nogil=True, cache=True)
+@inner()
 def multiply(left: Floats, left_at: int, rows: int, panels: Floats, width: int, out: Floats, out_at: int) -> None:
     """Rows of `left` times packed weights, into rows of `out`. Each `_at` is the flat index of the first entry.
 

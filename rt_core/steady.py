@@ -10,20 +10,20 @@ a block ends. A row of the work array holds one sample's  x | y | r | nu | nu[t+
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from numba import config, njit
+from numba import config
 
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.discrete import gramian
 from harmoscope.models.filter_model import SteadyGain
 from harmoscope.models.linalg import eigenbasis
+from harmoscope.rt_core.compiled import inner, kernel
 from harmoscope.rt_core.mixing import mix_signals, split_outputs
 from harmoscope.rt_core.simd import LANES, add_rotated, multiply, pack, padded
 
 _GROUP = 2 * LANES
-_ZERO, _ONE = cast(list[int], np.arange(2))  # Numba would compile `multiply` afresh for each plain literal
 _FILTER_CHUNK = 64  # rows that stay in the first-level cache
 _CHUNK_LAGS = 8  # each chunk sweeps one lag further than it reports
 _WORTH_A_THREAD = 3e7  # multiplications: about 2 ms
@@ -46,8 +46,8 @@ class Weights(NamedTuple):
     output: Floats
 
 
-@njit(nogil=True, cache=True)
-def sweep(weights: Weights, samples: Floats, state: Floats, lag: int, work: Floats) -> None:
+@inner()
+def _sweep(weights: Weights, samples: Floats, state: Floats, lag: int, work: Floats) -> None:
     """Fill the first len(samples) rows of `work`, and x in the next, starting from the predicted `state`."""
     states, blocks, rows, meters, step = weights.states, weights.blocks, len(samples), samples.shape[1], work.shape[1]
     wide = (meters + LANES - 1) // LANES * LANES
@@ -66,10 +66,10 @@ def sweep(weights: Weights, samples: Floats, state: Floats, lag: int, work: Floa
                 add_rotated(blocks, group, work, t * step, (t + 1) * step)
     else:
         for t in range(rows):
-            multiply(work, t * step, _ONE, weights.forward, states, work, (t + 1) * step)
+            multiply(work, t * step, 1, weights.forward, states, work, (t + 1) * step)
     if lag == 0:
         return
-    multiply(work, _ZERO, rows, weights.innovation, wide, work, nu_at)
+    multiply(work, 0, rows, weights.innovation, wide, work, nu_at)
     for t in range(rows):
         late, source = work[t, nu_at + meters :], work[min(t + lag + 1, rows), nu_at:]
         for k in range(meters):
@@ -83,20 +83,20 @@ def sweep(weights: Weights, samples: Floats, state: Floats, lag: int, work: Floa
         for t in range(rows - 1, -1, -1):
             for k in range(states):
                 work[t, nu_at + 2 * meters + k] = work[t + 1, r_at + k] if t + 1 < rows else 0.0
-            multiply(work, t * step + nu_at, _ONE, weights.backward, states, work, t * step + r_at)
+            multiply(work, t * step + nu_at, 1, weights.backward, states, work, t * step + r_at)
 
 
-@njit(nogil=True, cache=True)
-def estimate(weights: Weights, samples: Floats, state: Floats, lag: int, work: Floats, out: Floats) -> None:
+@kernel()
+def estimate(weights: Weights, samples: Floats, state: Floats, lag: int, chunk: int, work: Floats, out: Floats) -> None:
     """Fill `out` with the signals at the first len(out) samples, and move `state` past them.
 
     `samples` has no NaN, and reaches `lag` rows further unless the record ends. `out` is padded to whole vectors.
+    `work` has room for a `chunk` of rows and its lag, and is left holding the last one.
     """
-    chunk = len(work) - lag - 1
     for start in range(0, len(out), chunk):
         rows = min(chunk, len(out) - start)
-        sweep(weights, samples[start : start + rows + lag], state, lag, work)
-        multiply(work, _ZERO, rows, weights.output, out.shape[1], out, start * out.shape[1])
+        _sweep(weights, samples[start : start + rows + lag], state, lag, work)
+        multiply(work, 0, rows, weights.output, out.shape[1], out, start * out.shape[1])
         for k in range(weights.states):
             state[k] = work[rows, k]
 
@@ -136,10 +136,10 @@ class SteadyFilter:
             output=pack(np.hstack(output).T),
         )
         self._chunk, self._dense_width = max(_CHUNK_LAGS * lag_samples, _FILTER_CHUNK), padded(len(rows))
-        self.work = self.new_work(self._chunk + lag_samples, lag_samples)
-        self._works = [self.work]
+        self._work = self._new_work(self._chunk + lag_samples, lag_samples)
+        self._works = [self._work]
 
-    def new_work(self, rows: int, lag_samples: int) -> Floats:
+    def _new_work(self, rows: int, lag_samples: int) -> Floats:
         width = self.states + self.meters
         if lag_samples:
             width += self.states * (1 if len(self._blocks) else 2) + self.meters + padded(self.meters)
@@ -150,35 +150,36 @@ class SteadyFilter:
         chunks = -(-len(out) // self._chunk)
         parts = min(threads, chunks, int(len(out) * self.weights.output.size / _WORTH_A_THREAD))
         if parts < 2:
-            self._run(samples, state, out, self.work)
+            self._run(samples, state, out, self._work)
             return
-        self._works += [np.empty_like(self.work) for _ in range(parts - len(self._works))]
+        self._works += [np.empty_like(self._work) for _ in range(parts - len(self._works))]
         start, jobs = 0, []
         with ThreadPoolExecutor(parts - 1) as pool:
             for part in range(1, parts):
                 stop = part * chunks // parts * self._chunk
                 jobs.append(pool.submit(self._run, samples[start:], state.copy(), out[start:stop], self._works[part]))
                 # The filter alone, with no outputs, soon reaches the state at which the next part starts.
-                estimate(self.weights, samples[start:], state, 0, self.work, np.empty((stop - start, 0)))
+                estimate(self.weights, samples[start:], state, 0, self._chunk, self._work, np.empty((stop - start, 0)))
                 start = stop
-            self._run(samples[start:], state, out[start:], self.work)
+            self._run(samples[start:], state, out[start:], self._work)
         for job in jobs:
             job.result()
 
     def _run(self, samples: Floats, state: Floats, out: Floats, work: Floats) -> None:
         if self._mix is None:
-            estimate(self.weights, samples, state, self.lag_samples, work, out)
+            estimate(self.weights, samples, state, self.lag_samples, self._chunk, work, out)
             return
         states = np.zeros((min(self._chunk, len(out)) + 3, self._dense_width))
         for start in range(0, max(len(out), 1), self._chunk):
             rows = out[start : start + self._chunk]
-            estimate(self.weights, samples[start:], state, self.lag_samples, work, states[: len(rows)])
+            estimate(self.weights, samples[start:], state, self.lag_samples, self._chunk, work, states[: len(rows)])
             mix_signals(self._mix, states, rows)
 
     def adjoints(self, samples: Floats, state: Floats) -> tuple[Floats, Floats]:
         """The innovations and the modal r of the smoother that sees all of `samples`."""
-        work = self.new_work(len(samples), len(samples))
-        sweep(self.weights, samples, state, len(samples), work)
+        rows = len(samples)
+        work = self._new_work(rows, rows)
+        estimate(self.weights, samples, state.copy(), rows, rows, work, np.empty((rows, 0)))
         r_at = self.states + self.meters
         return work[:-1, r_at + self.states : 2 * r_at], work[:-1, r_at : r_at + self.states]
 

@@ -7,10 +7,10 @@ R is diagonal, so the meters are taken one at a time: that inverts no matrix, an
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.filter_model import SteadyGain
+from harmoscope.rt_core.compiled import FUSED, REORDERED, inner, kernel
 
 _EMITTED, _FILTERED, _LAST_MISSING, _LAST_SEEN = range(4)
 
@@ -40,7 +40,7 @@ class Memory(NamedTuple):
     matrices: Floats
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@inner(REORDERED)
 def _dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for k in range(len(left)):
@@ -48,19 +48,19 @@ def _dot(left: Floats, right: Floats) -> float:
     return total
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@inner(FUSED)
 def _add(target: Floats, factor: float, source: Floats) -> None:
     for k in range(len(target)):
         target[k] += factor * source[k]
 
 
-@njit(nogil=True, cache=True)
+@inner()
 def _copy(target: Floats, source: Floats) -> None:
     for k in range(len(target)):
         target[k] = source[k]
 
 
-@njit(nogil=True, cache=True)
+@inner()
 def _filter_one(system: System, memory: Memory, sample: Floats) -> None:
     """Update with one sample and predict the next, keeping what the smoother needs."""
     counters, size = memory.counters, len(system.f)
@@ -100,7 +100,7 @@ def _filter_one(system: System, memory: Memory, sample: Floats) -> None:
     counters[_FILTERED] = now + 1
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def estimate(system: System, memory: Memory, samples: Floats, out: Floats) -> int:
     """Fill rows of `out` until it is full or the steady filter can take over, and return how many.
 

@@ -9,9 +9,9 @@ from collections import deque
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
+from harmoscope.rt_core.compiled import REORDERED, inner, kernel
 
 TOP_ORDER = 25
 DEPTH = 12
@@ -25,7 +25,7 @@ LEAST_NOISE_PU = 2e-4
 _MISSING, _CONSTANT = 1, 2
 
 
-@njit(nogil=True, cache=True)
+@inner()
 def _bridge(wave: Floats, longest: int) -> bool:
     """Draw straight lines over the gaps, unless one is too long."""
     last = -1
@@ -41,11 +41,16 @@ def _bridge(wave: Floats, longest: int) -> bool:
     return True
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
-def _fit(samples: Floats, table: Floats, scales: Floats, turn: float, pace: float, out: Complexes, flags: Ints) -> None:
-    """Fill `out` (cycles x orders x meters). `turn` is the phase at the first cycle's middle, `pace` its advance."""
+@kernel(REORDERED)
+def _fit(
+    samples: Floats, table: Floats, scales: Floats, turn: float, pace: float, room: Floats, out: Complexes, flags: Ints
+) -> None:
+    """Fill `out` (cycles x orders x meters). `turn` is the phase at the first cycle's middle, `pace` its advance.
+
+    `room` is scratch: three rows of one cycle, in single precision like the `table`.
+    """
     length, half = len(samples) // len(out), table.shape[2]
-    wave, even, odd = np.empty(length, np.float32), np.empty(half, np.float32), np.empty(half, np.float32)
+    wave, even, odd = room[0], room[1], room[2]
     for cycle in range(len(out)):
         back = complex(math.cos(turn + cycle * pace), -math.sin(turn + cycle * pace))
         for meter in range(samples.shape[1]):
@@ -130,7 +135,8 @@ class Cycles:
         new = np.zeros((count, *self.phasors.shape[1:]), complex)
         flags = np.zeros((count, len(weights)), np.int64)
         turn = math.tau * (self._turns + (self.length - 1) / 2 / self._period)
-        _fit(samples, self._tables(self._period, self.top), self._scales, turn, math.tau * pace, new, flags)
+        table, room = self._tables(self._period, self.top), np.empty((3, self.length), np.float32)
+        _fit(samples, table, self._scales, turn, math.tau * pace, room, new, flags)
         self._turns = (self._turns + count * pace) % 1
         fundamentals = new[:, 1] * weights
         if self.flagged or np.count_nonzero(flags):

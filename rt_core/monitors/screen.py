@@ -1,9 +1,9 @@
 """The cheap test that runs all the time: is there a residual that has not been seen, and judged, before?"""
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Complexes, Floats, Ints
+from harmoscope.rt_core.compiled import REORDERED, inner, kernel
 from harmoscope.rt_core.monitors.evidence import input_sizes, parity
 from harmoscope.rt_core.monitors.responses import Response
 
@@ -13,25 +13,34 @@ _MEMORY = 12
 _OF_FUNDAMENTAL, _OF_HARMONIC, _OF_KNOWN = 4e-4, 0.01, 0.03
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@inner(REORDERED)
 def _power(values: Complexes) -> float:
     total = 0.0
-    for value in values:
-        total += value.real**2 + value.imag**2
+    for k in range(len(values)):
+        total += values[k].real * values[k].real + values[k].imag * values[k].imag
     return total
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@inner(REORDERED)
+def _dot(left: Complexes, right: Complexes) -> complex:
+    total = 0j
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total
+
+
+@kernel(REORDERED)
 def _screen(
-    cycles: Complexes, count: int, white: Complexes, freedom: Floats, weights: Floats, known: Complexes
+    cycles: Complexes, count: int, white: Complexes, freedom: Floats, weights: Floats, known: Complexes, room: Complexes
 ) -> tuple[bool, bool, float]:
     """On the last `count` cycles: whether a new residual shows, whether it lasts, and how restless the residual is.
 
-    `known` is cases x (direction of the phasors, residual for a unit of them) x orders x meters.
+    `known` is cases x (conjugate direction of the phasors, residual for a unit of them) x orders x meters.
+    `room` is scratch, 4 x orders x meters.
     """
     orders, meters = cycles.shape[1], cycles.shape[2]
-    mean, residual = np.zeros((orders, meters), np.complex128), np.zeros((orders, meters), np.complex128)
-    change, drift, unrest = np.zeros(meters, np.complex128), np.zeros(meters, np.complex128), np.zeros(orders)
+    mean, residual, unrest, change = room[0], room[1], room[2], room[3, 0]
+    all_unrest, all_freedom = 0.0, 10.0
     for order in range(orders):
         for meter in range(meters):
             early = late = 0j
@@ -40,34 +49,32 @@ def _screen(
                 early += cycles[len(cycles) - count + back, order, meter]
             mean[order, meter], change[meter] = (late + early) * count**-0.5, (late - early) * count**-0.5
         for row in range(meters):
-            drift[row] = 0j
-            for meter in range(meters):
-                residual[order, row] += white[order, row, meter] * mean[order, meter]
-                drift[row] += white[order, row, meter] * change[meter]
-        unrest[order] = _power(drift)
+            residual[order, row], unrest[order, row] = (
+                _dot(white[order, row], mean[order]),
+                _dot(white[order, row], change),
+            )
+        all_unrest, all_freedom = all_unrest + _power(unrest[order]), all_freedom + freedom[order]
         for meter in range(meters):
             mean[order, meter] *= weights[meter]
     leak, shows, lasts = _OF_FUNDAMENTAL**2 * _power(mean[1]), True, True
     for case in range(len(known)):
         shown, lasting, total, restless = False, False, 0.0, 0.0
         for order in range(1 if count == SHORT_CYCLES else 0, orders):  # a step leaves a mean that decays slowly
-            share = 0j
+            share = _dot(known[case, 0, order], mean[order])
             for meter in range(meters):
-                share += known[case, 0, order, meter].conjugate() * mean[order, meter]
-            for meter in range(meters):
-                drift[meter] = residual[order, meter] - share * known[case, 1, order, meter]
-            whole = _power(residual[order])
+                change[meter] = residual[order, meter] - share * known[case, 1, order, meter]
+            whole, restlessness = _power(residual[order]), _power(unrest[order])
             allowed = (freedom[order] + 4 * freedom[order] ** 0.5 + 10) * (2 if case else 1)
             allowed += leak / max(order, 1) ** 2 + (order != 1) * _OF_HARMONIC**2 * _power(mean[order])
-            new = min(_power(drift) - _OF_KNOWN**2 * whole, whole) - allowed
+            new = min(_power(change) - _OF_KNOWN**2 * whole, whole) - allowed
             shown |= new > 0
-            lasting |= new > 4 * unrest[order] and (order == 1 or count > SHORT_CYCLES)
+            lasting |= new > 4 * restlessness and (order == 1 or count > SHORT_CYCLES)
             total += max(new, 0.0)
-            restless += max(unrest[order] - freedom[order], 0.0)
+            restless += max(restlessness - freedom[order], 0.0)
         shows, lasts = shows and shown, lasts and (lasting or total > 4 * restless)
         if not shows:
             break
-    return shows, shows and lasts, unrest.sum() / (freedom.sum() + 10)
+    return shows, shows and lasts, all_unrest / all_freedom
 
 
 class Screen:
@@ -85,14 +92,15 @@ class Screen:
         self.white = white / noise[columns]
         self._white = np.zeros((orders, meters, meters), complex)
         self._white[:, : len(columns), columns] = self.white
+        self._room = np.empty((4, orders, meters), complex)
         self.recall(cases)
 
     def recall(self, cases: list[Complexes]) -> None:
         """Let the residuals of these phasors pass from now on, at any size and phase of each order."""
         phasors = np.array([np.zeros(self._white.shape[:2], complex), *reversed(cases[-_MEMORY:])])
         phasors /= np.linalg.norm(phasors * self.weights, axis=2, keepdims=True) + 1e-30
-        self._known = np.stack([phasors * self.weights, (self._white @ phasors[..., None])[..., 0]], axis=1)
+        self._known = np.stack([phasors.conj() * self.weights, (self._white @ phasors[..., None])[..., 0]], axis=1)
 
     def test(self, cycles: Complexes, count: int, *, afresh: bool = False) -> tuple[bool, bool, float]:
         known = self._known[:1] if afresh else self._known
-        return _screen(cycles, count, self._white, self._freedom, self.weights, known)
+        return _screen(cycles, count, self._white, self._freedom, self.weights, known, self._room)

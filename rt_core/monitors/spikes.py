@@ -7,10 +7,10 @@ for at most three samples, once.
 import math
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
+from harmoscope.rt_core.compiled import inner, kernel
 
 _MARGIN = 2.2  # over the largest surprise of an ordinary cycle
 _LEAST_PU, _ABSURD_PU = 0.02, 1e6
@@ -25,7 +25,7 @@ _TIMES = 20
 _SIZES = _TIMES + _REMEMBERED
 
 
-@njit(nogil=True, cache=True)
+@inner()
 def _recurs(row: Floats, now: float, surprise: float, period: float) -> bool:
     """Note a suspect, and say whether its like came both one and two cycles ago, as a rectifier's notch does."""
     once = twice = False
@@ -40,7 +40,7 @@ def _recurs(row: Floats, now: float, surprise: float, period: float) -> bool:
     return once and twice
 
 
-@njit(nogil=True, cache=True)
+@inner()
 def _judge(row: Floats, now: float, surprise: float, bend: float, period: float) -> bool:
     """Whether to replace a sample that is beyond the limit. A spike comes with no `bend` before it."""
     if row[_HELD] == 0:
@@ -55,7 +55,7 @@ def _judge(row: Floats, now: float, surprise: float, bend: float, period: float)
     return not genuine
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def clean(state: Floats, period: float, raw: Floats, out: Floats) -> None:
     """Copy samples x channels to `out`, without their spikes. `period` is the samples in a nominal cycle."""
     window = max(math.ceil(_WINDOW_CYCLES * period), 64)

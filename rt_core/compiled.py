@@ -1,0 +1,80 @@
+"""How every kernel is compiled and cached.
+
+A kernel releases the GIL, and takes arrays that its caller has sized: one that would allocate does not compile.
+Division by zero gives inf or NaN, as in NumPy.
+"""
+
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+from numba.extending import intrinsic, register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+FUSED = frozenset({"contract"})
+"""For `fastmath`: a multiplication and an addition may become one instruction."""
+REORDERED = FUSED | {"reassoc"}
+"""Sums may also be taken in any order, which lets them be vectorised."""
+_NEWEST_TRIED_NUMBA = (0, 68)
+
+
+def kernel(fastmath: frozenset[str] = frozenset()) -> Callable[[F], F]:
+    """Compile a function that Python calls, and keep the code on disk."""
+
+    def compiled(function: F) -> Any:
+        dispatcher = numba.njit(nogil=True, cache=True, **_options(fastmath))(function)
+        if numba.extending.is_jitted(dispatcher):  # NUMBA_DISABLE_JIT leaves it a plain function
+            dispatcher._cache = _Cache(function)
+        return dispatcher
+
+    return compiled
+
+
+def inner(fastmath: frozenset[str] = frozenset()) -> Callable[[F], F]:
+    """Compile a function into the kernels that call it. Called from Python, it stays plain Python."""
+    return register_jitable(**_options(fastmath))
+
+
+def _options(fastmath: frozenset[str]) -> dict[str, Any]:
+    return {"fastmath": set(fastmath), "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+class _Cache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba first imports its whole compiler and SciPy's BLAS: a third of a command's start, and not needed."""
+        try:
+            if numba.version_info.short > _NEWEST_TRIED_NUMBA:
+                return super().load_overload(signature, context)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except OSError:  # on Windows, another process is replacing the file
+            return None
+        except (EOFError, pickle.UnpicklingError):  # cut off by a power failure
+            self.flush()
+            return None
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """Numba notices a change in the kernel's own file, but not in the files whose code it has compiled in."""
+        return *super()._index_key(signature, codegen), _digest(self._py_func.__module__)
+
+
+@cache
+def _digest(module_name: str) -> str:
+    """Of a module's source, and that of the modules from which it imports compiled code."""
+    module = sys.modules[module_name]
+    homes = {getattr(value, "__module__", None) for value in vars(module).values()} - {module_name}
+    called = sorted(name for name in homes if name and name.startswith("harmoscope.") and _compiles(name))
+    return hashlib.sha256(Path(module.__file__ or "").read_bytes() + "".join(map(_digest, called)).encode()).hexdigest()
+
+
+def _compiles(module_name: str) -> bool:
+    return any(
+        value is tool for value in vars(sys.modules[module_name]).values() for tool in (kernel, inner, intrinsic)
+    )

@@ -1,0 +1,52 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numba.core.errors import NumbaError
+
+from harmoscope.rt_core.compiled import kernel
+
+CALLER = """
+from harmoscope.callee import factor
+from harmoscope.rt_core.compiled import kernel
+
+@kernel()
+def scaled(value):
+    return factor() * value
+"""
+CALLEE = """
+from harmoscope.rt_core.compiled import inner
+
+@inner()
+def factor():
+    return {}
+"""
+
+
+def python(code, folder):
+    done = subprocess.run([sys.executable, "-B", "-c", code], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_a_kernel_is_compiled_again_when_its_callee_changes_or_its_cache_is_cut_off(tmp_path, monkeypatch):
+    def result_and_cache_hits():
+        code = "import harmoscope; harmoscope.__path__.append('.'); from harmoscope.caller import scaled as f\n"
+        return python(code + "print(f(10), sum(f.stats.cache_hits.values()))", tmp_path)
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "caller.py").write_text(CALLER)
+    (tmp_path / "callee.py").write_text(CALLEE.format(2))
+    assert result_and_cache_hits() == ["20", "0"]
+    assert result_and_cache_hits() == ["20", "1"]
+    (tmp_path / "callee.py").write_text(CALLEE.format(3))
+    assert result_and_cache_hits() == ["30", "0"]
+    for path in tmp_path.rglob("*.nb[ic]"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert result_and_cache_hits() == ["30", "0"]
+
+
+def test_a_kernel_that_allocates_does_not_compile():
+    with pytest.raises((NumbaError, RuntimeError), match="NRT"):
+        kernel()(lambda size: np.empty(size).size)(3)
