@@ -15,7 +15,7 @@ from harmoscope.models.filter_model import FilterModel
 from harmoscope.models.survey import redundancy, resonances
 
 if TYPE_CHECKING:
-    from harmoscope.rt_core.monitors.wiring import Fault
+    from harmoscope.rt_core.monitors.miswiring import Fault
 
 _RECORDING_CYCLES, _SOURCE_CYCLES = 300, 30
 

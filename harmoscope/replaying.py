@@ -39,7 +39,7 @@ from harmoscope.rt_core.settings import MAX_BLOCK_SAMPLES, PARTS, Settings, chec
 from harmoscope.rt_core.steady import usable_cores
 from harmoscope.runs import Run
 
-_BLOCK_SAMPLES = 4096
+_LEAST_BLOCK_SAMPLES, _BLOCK_VALUES = 4096, 2**19  # long blocks keep each stage in the processor's caches
 
 
 def replay(
@@ -95,9 +95,10 @@ def replay(
             writer.append({"events": event_rows([e for e in stored_events(repeat) if e["kind"] not in found_again])})
         place = acquisition.source or "the array"
         plausibility = Plausibility(pipeline, place)
+        block_samples = block_samples or max(_LEAST_BLOCK_SAMPLES, _BLOCK_VALUES // len(pipeline.designs.signals))
         aside = scratch and pipeline.designs.large and usable_cores() > 1
         with in_background(writer.append) if aside else nullcontext(writer.append) as append:
-            for raw in _blocks(feed, block_samples or _BLOCK_SAMPLES, as_stored=bool(out)):
+            for raw in _blocks(feed, block_samples, as_stored=bool(out)):
                 append(table_rows(raw, plausibility.watch(pipeline.process(raw))))
                 progress(feed.done)
         writer.append(table_rows(None, plausibility.watch(pipeline.finish())))

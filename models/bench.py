@@ -63,6 +63,11 @@ class Bench:
         """The meters that the estimator reads; the others only validate it."""
         return tuple(meter for meter in self.meters if meter.role == "estimate")
 
+    @property
+    def fed_columns(self) -> list[int]:
+        """Where the fed meters stand among all the meters."""
+        return [column for column, meter in enumerate(self.meters) if meter.role == "estimate"]
+
     def check_rate(self, sample_rate_hz: float) -> None:
         """Refuse samples that come too seldom or too often for this bench's frequency."""
         if not SAMPLES_PER_CYCLE[0] <= sample_rate_hz / self.frequency_hz <= SAMPLES_PER_CYCLE[1]:

@@ -39,6 +39,11 @@ class Meter:
         """A raw value of this size or more is clipped."""
         return _CLIPPED_SHARE * (self.range_v or math.inf)
 
+    @property
+    def gain_sigma(self) -> float:
+        """The standard error of its gain. A tolerance is a bound, within which the error is taken as evenly likely."""
+        return self.tolerance_pct / 100 / math.sqrt(3)
+
     @classmethod
     def read(cls, table: Table, signals: Collection[str]) -> Self:
         table.allow(cls.keys)

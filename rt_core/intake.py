@@ -22,7 +22,7 @@ class Intake:
         bench, rate_hz = designs.bench, designs.sample_rate_hz
         self.probes = Probes(bench, rate_hz, start_s)
         self.spikes = None if designs.settings.method == "classic" else SpikeFilter(bench, rate_hz)
-        self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
+        self._fed = bench.fed_columns
 
     def warm_up(self) -> None:
         if self.spikes:

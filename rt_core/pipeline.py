@@ -118,8 +118,6 @@ class Pipeline:
         self._intake.warm_up()
         if self._monitor:
             self._monitor.warm_up()
-        steady = self._engine.design.steady
-        steady.adjoints(np.zeros((2, steady.meters)), np.zeros(steady.states))
         fourier_sums(np.zeros((1, 1)), 0.0, 0.0, 1)
         windows.warm_up()
         self._spectra.dips.warm_up()

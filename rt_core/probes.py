@@ -10,9 +10,8 @@ from harmoscope.rt_core.events import Event, Stretches
 from harmoscope.rt_core.tape import Tape
 
 PROBE_EVENTS = ("gap", "clipped")
-_CLIPPED_SHARE = 0.998  # a converter's last code lies a little below its range
 _CLIPPING_JOIN_S = 0.5
-_ABSURD_PU = 1e6  # beyond this a value is an instrument's mark for overflow, such as 9.9e37
+ABSURD_PU = 1e6  # beyond this a value is an instrument's mark for overflow, such as 9.9e37
 _HALF_TAPS = 6
 
 
@@ -23,9 +22,9 @@ class Probes:
         meters, names = bench.meters, [meter.signal for meter in bench.meters]
         self._offsets, self._scales = np.array([[m.offset for m in meters], [m.scale for m in meters]])
         self._scaled = bool(self._offsets.any() or (self._scales != 1).any())
-        self._absurd = _ABSURD_PU * np.array([bench.quantities[name].base for name in names])
-        self._clip_at = np.array([_CLIPPED_SHARE * (meter.range_v or math.inf) for meter in meters])
-        self._fed = [k for k, meter in enumerate(meters) if meter.role == "estimate"]
+        self._absurd = ABSURD_PU * np.array([bench.quantities[name].base for name in names])
+        self._clip_at = np.array([meter.clipping_v for meter in meters])
+        self._fed = bench.fed_columns
         self._gaps = Stretches("gap", ["", *names], sample_rate_hz, start_s, 1)
         self._clipping = Stretches("clipped", names, sample_rate_hz, start_s, round(_CLIPPING_JOIN_S * sample_rate_hz))
         delays = np.array([meter.delay_s * sample_rate_hz for meter in meters])

@@ -8,6 +8,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Bools, Complexes, Floats
 from harmoscope.models.channels import MAX_ORDER
+from harmoscope.rt_core.clipping import cut_off
 from harmoscope.rt_core.designs import Design, Designs
 from harmoscope.rt_core.fourier import fit_orders, highest_order
 from harmoscope.rt_core.orders import solve_inputs, standard_errors
@@ -57,10 +58,9 @@ class SpectrumStage:
         self.dips = DipStage(bench, signals, designs.sample_rate_hz, start_s)
         """It reads the same windows, since its cycles must follow the frequency too."""
         self._designs, self._reported, self._start_s = designs, reported, start_s
-        self._metered = [signals.index(meter.signal) for meter in bench.meters]
-        self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
-        # A tolerance is a bound, within which the error is taken as evenly likely.
-        self._gain_errors = np.array([meter.tolerance_pct / 100 / math.sqrt(3) for meter in bench.fed_meters])
+        self._metered = np.array([signals.index(meter.signal) for meter in bench.meters])
+        self._fed = np.array(bench.fed_columns)
+        self._gain_errors = np.array([meter.gain_sigma for meter in bench.fed_meters])
         self._bases = np.array([bench.quantities[meter.signal].base for meter in bench.fed_meters])
         self._windows = Windows(
             len(signals) + len(bench.meters),
@@ -86,7 +86,7 @@ class SpectrumStage:
         return spectra
 
     def _watch(self, window: Window, design: Design, *, has_gaps: bool = True) -> None:
-        in_use = len(self._designs.signals) + np.array(self._fed)[design.columns] if has_gaps else None
+        in_use = len(self._designs.signals) + self._fed[design.columns] if has_gaps else None
         self.dips.add(window, None if in_use is None else np.isnan(window.samples[:, in_use]).max(axis=1))
 
     def _spectrum(self, window: Window, history: Sequence[tuple[int, Design]]) -> Spectrum:
@@ -108,6 +108,10 @@ class SpectrumStage:
         blind = float(lost[self._fed][shares[-1][1].columns].min())
         if blind <= _MOST_LOST:
             best, errors = self._solve(fitted[:, self._fed], 1 - lost[self._fed], window, shares)
+            if (caps := cut_off(self._designs.bench.meters, meters)) is not None:
+                whole = fitted + fit_orders(caps, window.first_cycles, window.cycles_per_sample, top)
+                unclipped = self._solve(whole[:, self._fed], 1 - lost[self._fed], window, shares)[0]
+                errors = np.hypot(errors, np.abs(unclipped - best))
             unknown = np.any([design.model.unknown[self._designs.rows] for _, design in shares], axis=0)
             best[:, unknown] = np.nan
             phasors[:, : top + 1] = best.T[: self._reported]
@@ -136,7 +140,7 @@ class SpectrumStage:
             network, meters = design.model.network, measured[:, design.columns]
             response = network.response(frequencies_hz, rows) * network.bases[rows, None]
             noise = design.sigmas * np.sqrt(2 / (len(window.samples) * np.maximum(kept[design.columns], 1e-6)))
-            metered = np.array(self._metered)[self._fed][design.columns]
+            metered = self._metered[self._fed[design.columns]]
             inputs = solve_inputs(response[:, metered], meters, noise, first_order=0)
             errors = standard_errors(inputs, response, meters / noise, self._gain_errors[design.columns])
             variances += share * errors**2
@@ -157,7 +161,7 @@ class SpectrumStage:
         if first < 0:  # nothing came before, so the window's first cycle is compared with its last
             first, length = window.first, length - 1 / window.cycles_per_sample
         whole = max(math.floor(length), 0)
-        columns = len(self._designs.signals) + np.array(self._fed)[design.columns]
+        columns = len(self._designs.signals) + self._fed[design.columns]
         after = self._windows.tape[first + whole : min(first + whole + period, window.first + len(window.samples))]
         after, before = after[:, columns], self._windows.tape[first : first + len(after) - 1][:, columns]
         change = after[:-1] + (length - whole) * np.diff(after, axis=0) - before

@@ -16,9 +16,7 @@ from harmoscope.rt_core.designs import Configuration, Design, Designs
 
 LEAST_SAMPLES = 128
 INTENSITY_RANGE = (1e-4, 1e5)  # as a share of the default
-_LEAST_LIVE_INTENSITY = (
-    1e-2  # a gain tuned sharply to a quiet load would be far off after a step, until the next tuning
-)
+_LEAST_LIVE_INTENSITY = 1e-2  # a gain tuned sharply to a quiet load would be far off just after a step
 _SIGMA_RANGE_PU = (2e-5, 10.0)
 _STEPS_PER_OCTAVE = 4  # levels lie on a grid: rounding cannot then change a result, and designs come round again
 _LARGEST_STEP = np.log(100.0)

@@ -11,12 +11,18 @@ import numpy as np
 from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.filter_model import SteadyGain
 from harmoscope.rt_core.compiled import FUSED, REORDERED, inner, kernel
+from harmoscope.rt_core.simd import multiply, pack, padded
 
 _EMITTED, _FILTERED, _LAST_MISSING, _LAST_SEEN = range(4)
 
 
 class System(NamedTuple):
+    """The states are padded with zeros to whole vectors."""
+
     f: Floats
+    times_f: Floats
+    times_f_transposed: Floats
+    """Both packed for `multiply`."""
     h: Floats
     q: Floats
     variances: Floats
@@ -37,7 +43,7 @@ class Memory(NamedTuple):
     surprises: Floats
     counters: Ints
     vectors: Floats
-    matrices: Floats
+    product: Floats
 
 
 @inner(REORDERED)
@@ -66,18 +72,20 @@ def _filter_one(system: System, memory: Memory, sample: Floats) -> None:
     counters, size = memory.counters, len(system.f)
     now = counters[_FILTERED]
     slot, following = now % len(memory.states), (now + 1) % len(memory.states)
-    x, spread, p, product = memory.vectors[0], memory.vectors[1], memory.matrices[0], memory.matrices[1]
+    x, spread, p, product = memory.vectors[0], memory.vectors[1], memory.covariances[following], memory.product
     _copy(x, memory.states[slot])
-    _copy(p.ravel(), memory.covariances[slot].ravel())
+    for i in range(size):
+        _copy(p[i], memory.covariances[slot, i])
     for meter in range(len(sample)):
         h, gain, variance = system.h[meter], memory.gains[slot, meter], system.variances[meter]
         if np.isnan(sample[meter]):
-            gain[:] = 0.0
-            memory.surprises[slot, meter] = 0.0
-            counters[_LAST_MISSING] = now
+            memory.surprises[slot, meter], counters[_LAST_MISSING] = 0.0, now
+            for i in range(size):
+                gain[i] = 0.0
             continue
         counters[_LAST_SEEN] = now
-        np.dot(p, h, spread)
+        for i in range(size):
+            spread[i] = _dot(p[i], h)
         total = _dot(h, spread) + variance
         innovation = sample[meter] - _dot(h, x)
         memory.surprises[slot, meter] = innovation / total
@@ -87,16 +95,17 @@ def _filter_one(system: System, memory: Memory, sample: Floats) -> None:
         for i in range(size):  # P = (I - k h) P (I - k h)^T + k r k^T
             _add(p[i], -gain[i], spread)
             _add(p[i], variance * gain[i] - _dot(p[i], h), gain)
-    np.dot(system.f, x, memory.states[following])
-    predicted = memory.covariances[following]
-    if now - counters[_LAST_SEEN] > system.patience:
-        _copy(predicted.ravel(), p.ravel())
-    else:
-        np.dot(system.f, p, product)
-        np.dot(product, system.f.T, p)
+    for i in range(size):
+        memory.states[following, i] = _dot(system.f[i], x)
+    if now - counters[_LAST_SEEN] <= system.patience:  # P = (P F^T)^T F^T + Q
+        multiply(p, 0, size, system.times_f_transposed, size, product, 0)
         for i in range(size):
             for j in range(size):
-                predicted[i, j] = (p[i, j] + p[j, i]) / 2 + system.q[i, j]
+                p[i, j] = product[j, i]
+        multiply(p, 0, size, system.times_f_transposed, size, product, 0)
+        for i in range(size):
+            for j in range(size):
+                p[i, j] = (product[i, j] + product[j, i]) / 2 + system.q[i, j]
     counters[_FILTERED] = now + 1
 
 
@@ -106,26 +115,28 @@ def estimate(system: System, memory: Memory, samples: Floats, out: Floats) -> in
 
     `samples` starts at the first row to fill, and reaches one lag beyond `out` unless the record ends.
     """
-    counters, ring = memory.counters, len(memory.states)
+    counters, ring, size = memory.counters, len(memory.states), len(system.f)
     first = counters[_EMITTED]
     r, x = memory.vectors[0], memory.vectors[1]
     for row in range(len(out)):
         now = first + row
         while counters[_FILTERED] < first + min(row + ring - 1, len(samples)):
             _filter_one(system, memory, samples[counters[_FILTERED] - first])
-        p, whole = memory.covariances[now % ring], now - counters[_LAST_MISSING]
-        if whole > 0 and (whole > system.patience or _dot(system.excess.ravel(), p.ravel()) < 1 + system.tolerance):
+        p, whole, excess = memory.covariances[now % ring], now - counters[_LAST_MISSING], 0.0
+        for i in range(size):
+            r[i], excess = 0.0, excess + _dot(system.excess[i], p[i])
+        if whole > 0 and (whole > system.patience or excess < 1 + system.tolerance):
             return row
-        r[:] = 0.0
         for later in range(counters[_LAST_SEEN], now - 1, -1):
-            np.dot(r, system.f, x)
+            multiply(memory.vectors, 0, 1, system.times_f, size, memory.vectors, size)  # x = F^T r
             _copy(r, x)
             gains, surprises = memory.gains[later % ring], memory.surprises[later % ring]
             for meter in range(len(surprises) - 1, -1, -1):
                 _add(r, surprises[meter] - _dot(gains[meter], r), system.h[meter])
-        np.dot(p, r, x)
-        _add(x, 1.0, memory.states[now % ring])
-        np.dot(system.c, x, out[row, : len(system.c)])
+        for i in range(size):
+            x[i] = memory.states[now % ring, i] + _dot(p[i], r)
+        for signal in range(len(system.c)):
+            out[row, signal] = _dot(system.c[signal], x)
         counters[_EMITTED] = now + 1
     return len(out)
 
@@ -138,8 +149,11 @@ class VaryingFilter:
         spreads = (model.c @ gain.p * model.c).sum(axis=1)
         alive = spreads > 1e-20 * model.network.bases**2
         excess = (model.c[alive].T / spreads[alive]) @ model.c[alive] / alive.sum()
-        f, h, q, c, excess = map(np.ascontiguousarray, (model.f, model.h, gain.q, c, excess))
-        self._system = System(f, h, q, gain.variances, c, excess, tolerance, patience)
+        self._states = len(model.f)
+        self._padding = (0, padded(self._states) - self._states)
+        f, q, excess = (np.pad(np.ascontiguousarray(square), self._padding) for square in (model.f, gain.q, excess))
+        h, c = (np.pad(np.ascontiguousarray(rows), ((0, 0), self._padding)) for rows in (model.h, c))
+        self._system = System(f, pack(f), pack(f.T), h, q, gain.variances, c, excess, tolerance, patience)
         ring, (meters, size) = lag_samples + 2, h.shape
         self._memory = Memory(
             states=np.empty((ring, size)),
@@ -148,11 +162,12 @@ class VaryingFilter:
             surprises=np.empty((ring, meters)),
             counters=np.zeros(4, np.int64),
             vectors=np.empty((2, size)),
-            matrices=np.empty((2, size, size)),
+            product=np.empty((size, size)),
         )
 
     def start(self, state: Floats, covariance: Floats) -> None:
-        self._memory.states[0], self._memory.covariances[0] = state, covariance
+        self._memory.states[0] = np.pad(state, self._padding)
+        self._memory.covariances[0] = np.pad(covariance, self._padding)
         self._memory.counters[:] = 0, 0, -1, -1
 
     def run(self, samples: Floats, out: Floats) -> int:
@@ -160,5 +175,5 @@ class VaryingFilter:
 
     def prediction(self) -> tuple[Floats, Floats]:
         """The predicted state and covariance at the next sample to be reported."""
-        slot = self._memory.counters[_EMITTED] % len(self._memory.states)
-        return self._memory.states[slot].copy(), self._memory.covariances[slot].copy()
+        slot, size = self._memory.counters[_EMITTED] % len(self._memory.states), self._states
+        return self._memory.states[slot, :size].copy(), self._memory.covariances[slot, :size, :size].copy()

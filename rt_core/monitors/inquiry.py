@@ -31,8 +31,7 @@ class Inquiry:
         self.switched: tuple[str, ...] = ()
         self.was_exact = False
         self._stated_pu = np.array([meter.sigma or 0.0 for meter in meters]) / self.bases
-        # A tolerance is a bound, within which the error is taken as evenly likely.
-        self._tolerances = np.array([meter.tolerance_pct / 100 / math.sqrt(3) for meter in meters])
+        self._tolerances = np.array([meter.gain_sigma for meter in meters])
         self.noise: Floats = np.ones(len(meters))
         """Of one cycle's phasor, in per unit."""
         self._step = 0

@@ -265,7 +265,7 @@ class Monitor:
                 since = int(cycles.missing_for[column] + cycles.constant_for[column]) + 1
                 self._set_aside(Cause(0.0, "meter", column), since)
 
-    def _set_aside(self, culprit: Cause, since_cycles: int) -> bool:
+    def _set_aside(self, culprit: Cause, since_cycles: int) -> None:
         column = int(culprit.subject)
         name, present = self._inquiry.names[column], self._configuration
         ignored = toggled(present.ignored, name)
@@ -281,7 +281,6 @@ class Monitor:
         self._aside[column] = _Aside(event, spared, self._clock + wait)
         self._episode, self._cases = None, []
         self._rescreen()
-        return True
 
     def _review(self, column: int) -> None:
         """Take a meter back once it has twice been found sound."""
@@ -324,11 +323,9 @@ class Monitor:
         steps = np.nan_to_num(np.abs(samples[length:] - samples[:-length])).max(axis=1)
         clear = steps > max(_ABRUPT * steps.max(), 2 * steps[: length // 2].max())
         first = self._cursor - len(steps) + round(_LATE_CYCLES * length)
-        return (
-            min(first + int(clear.argmax()), self._cursor)
-            if clear.any()
-            else max(first - length - _CALM_STEP * length, 0)
-        )
+        if clear.any():
+            return min(first + int(clear.argmax()), self._cursor)
+        return max(first - (1 + _CALM_STEP) * length, 0)
 
     def _unknown(self, switched: tuple[str, ...], ignored: tuple[str, ...]) -> list[str] | None:
         """The signals that such a model cannot see; None if there is no such model."""

@@ -11,9 +11,10 @@ import numpy as np
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.rt_core.compiled import inner, kernel
+from harmoscope.rt_core.probes import ABSURD_PU
 
 _MARGIN = 2.2  # over the largest surprise of an ordinary cycle
-_LEAST_PU, _ABSURD_PU = 0.02, 1e6
+_LEAST_PU = 0.02
 _WINDOW_CYCLES = 1.35  # holds a whole cycle at the lowest frequency
 _WIDEST_SAMPLES, _SAMPLES_PER_HELD = 3, 64
 _PHASE_SLACK = 0.01
@@ -107,7 +108,7 @@ class SpikeFilter:
         self._state[:, :_RAW] = np.nan
         for row, meter in zip(self._state, bench.meters, strict=True):
             base = bench.quantities[meter.signal].base / abs(meter.scale)
-            row[_ABSURD] = row[_LIMIT] = _ABSURD_PU * base
+            row[_ABSURD] = row[_LIMIT] = ABSURD_PU * base
             row[_FLOOR] = _LEAST_PU * base if meter.role == "estimate" else math.inf
             row[_LAST_PEAK] = math.inf
 

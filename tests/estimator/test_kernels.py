@@ -7,11 +7,14 @@ from hypothesis import strategies as st
 import harmoscope
 from harmoscope.models.filter_model import FilterModel, assumed_sigmas
 from harmoscope.rt_core import steady
+from harmoscope.rt_core.compiled import kernel as compile_kernel
 from harmoscope.rt_core.simd import multiply, pack, padded
 from harmoscope.rt_core.steady import SteadyFilter
 from harmoscope.rt_core.varying import VaryingFilter
 from support import twins
 from support.records import bases, per_unit, simulated
+
+compiled_multiply = compile_kernel()(multiply)
 
 
 def gain_of(name, classic=False):
@@ -25,7 +28,7 @@ def test_the_vector_product_is_the_matrix_product_and_writes_nowhere_else(rows, 
     random = np.random.default_rng([rows, depth, width])
     left, weights = random.normal(size=(rows, depth + offset)), random.normal(size=(depth, width))
     out = np.full((rows + 1, padded(width) + offset), 7.0)
-    multiply(left, offset, rows, pack(weights), padded(width), out, offset)
+    compiled_multiply(left, offset, rows, pack(weights), padded(width), out, offset)
     np.testing.assert_allclose(out[:rows, offset : offset + width], left[:, offset:] @ weights, atol=1e-12)
     assert (out[rows] == 7).all() and (out[:, :offset] == 7).all()
 

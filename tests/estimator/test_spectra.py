@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -116,3 +118,17 @@ def test_a_bench_with_the_power_off_shows_no_thd_anywhere():
         run, block = harmoscope.replay(bench, noise), harmoscope.Estimator(bench).process(noise)
     assert np.isnan(block.spectra[0].thd_pct).all()
     assert "v_5" in (text := describe_run(run)[1]) and "%" not in text
+
+
+@pytest.mark.parametrize(("column", "share", "scale"), [(0, 0.85, 1.0), (1, 0.97, -50.0), (1, 0.7, 1.0)])
+def test_error_bars_cover_what_a_clipped_probe_cut_off_where_no_meter_is_spare(column, share, scale):
+    bench, raw = harmoscope.load_bench("radial"), simulated("radial", 0.5)[0].copy()
+    whole, level = harmoscope.replay(bench, raw), share * np.abs(raw[:, column] / scale).max()
+    raw[:, column] = (raw[:, column] / scale).clip(-level, level)
+    meters = list(bench.meters)
+    meters[column] = replace(meters[column], range_v=level, scale=scale)
+    clipped = harmoscope.replay(replace(bench, meters=tuple(meters)), raw)
+    spectra = [(clipped.spectra(signal), whole.spectra(signal)) for signal in bench.signals]
+    sigmas_off = np.array([np.abs(got.rms - right.rms) / got.rms_sigma for got, right in spectra])
+    assert (sigmas_off < 2).mean() > 0.95
+    assert 0.3 < np.median(sigmas_off[:, :, 1]) < 2  # and they are not needlessly wide
