@@ -19,6 +19,7 @@ from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.fourier import fourier_sums
 from harmoscope.rt_core.intake import Intake
 from harmoscope.rt_core.monitors.monitor import Monitor
+from harmoscope.rt_core.patching import Patcher
 from harmoscope.rt_core.settings import Settings
 from harmoscope.rt_core.spectra import Spectrum, SpectrumStage
 from harmoscope.rt_core.steady import usable_cores
@@ -91,6 +92,7 @@ class Pipeline:
         self.probes = self._intake.probes
         self.validation = Validation(bench, self.signals, sample_rate_hz)
         self._engine = Engine(self.designs, usable_cores() if tune_first else 1)  # a live run's loop needs its own core
+        self._patcher = Patcher(bench, sample_rate_hz) if self.designs.large and settings.method != "classic" else None
         self._measured = Tape(len(bench.meters))
         self._spectra = SpectrumStage(self.designs, len(self.signals), reference, start_s)
         self._periodic = None
@@ -149,7 +151,7 @@ class Pipeline:
         for change in changes:
             self._engine.schedule(change)
         changes, self._repeated = self._repeated + changes, []
-        self._engine.push(fed)
+        self._engine.push(self._patcher.process(fed) if self._patcher else fed)
         first = self._engine.position
         estimates = self._engine.pull(before=self._supervisor.horizon, final=final)
         measured = self._measured[first : self._engine.position].copy()

@@ -10,7 +10,9 @@ from harmoscope.io_drivers.run_file.layout import stored_changes
 from harmoscope.models.bench_file import MAX_VARIABLES, parse_bench
 from harmoscope.models.filter_model import FilterModel, assumed_sigmas
 from harmoscope.rt_core import designs, mixing, steady
+from harmoscope.rt_core.patching import Patcher
 from harmoscope.rt_core.simd import padded
+from harmoscope.rt_core.varying import VaryingFilter
 from harmoscope.runs import stored_run
 from support.feeders import feeder, feeder_text
 
@@ -108,3 +110,26 @@ def test_a_failed_write_in_the_background_is_raised():
 
     with pytest.raises(OSError, match="disk full"), in_background(fail) as append:
         append({})
+
+
+@pytest.mark.filterwarnings("ignore:.*samples are lost")
+def test_a_large_bench_fills_its_gaps_whatever_the_blocks_and_with_little_loss(case, as_large, monkeypatch):
+    bench, whole, truth = case
+    raw = whole.copy()
+    raw[700:][np.random.default_rng(0).random(len(raw) - 700) < 0.02] = np.nan
+    raw[2000:2100], raw[6000:6150, 3] = np.nan, np.nan
+    monkeypatch.setattr(VaryingFilter, "run", lambda *_: pytest.fail("the exact filter is too slow here"))
+    truth_pu = truth / [item.base for item in bench.quantities.values()]
+    best, got, again = (
+        waves_pu(harmoscope.replay(bench, samples, block_samples=block))
+        for samples, block in ((whole, None), (raw, None), (raw, 77))
+    )
+    assert np.abs(got - again).max() < 1e-9
+    assert (got - truth_pu).std(axis=0).mean() < 1.2 * (best - truth_pu).std(axis=0).mean()
+
+
+def test_a_meter_that_stays_away_is_not_made_up_for_more_than_a_cycle(case):
+    bench, raw = case[0], case[1][:2000].copy()
+    raw[1000:, 2] = np.nan
+    patched = Patcher(bench, RATE_HZ).process(raw)
+    assert np.isnan(patched).sum(axis=0).tolist() == [0, 0, 1000 - 256, *[0] * 6]
