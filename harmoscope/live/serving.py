@@ -9,9 +9,11 @@ from typing import NamedTuple
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.devices import open_device, open_source
 from harmoscope.io_drivers.devices.address import Address, Pace
+from harmoscope.io_drivers.devices.sim import MAX_SEED
 from harmoscope.live.interrupts import interrupts
 from harmoscope.models.errors import DeviceError
 from harmoscope.rt_core.ports import POLL_S
+from harmoscope.rt_core.settings import check_count
 
 _BLOCK_SAMPLES = 32
 _SETTLE_S = 0.1  # a reader that has just opened a serial port throws away what it finds there
@@ -29,6 +31,7 @@ def serve(
 ) -> Served:
     """Send until `seconds` have passed or the user interrupts. Where a reader can be seen, wait for the first."""
     bench = load_bench(bench)
+    check_count("--seed", seed, 0, MAX_SEED)
     block_samples = max(_BLOCK_SAMPLES, Address.parse(url).integer("messages", 1, 1, 65535))
     end = math.inf if seconds is None else round(seconds * bench.sample_rate_hz)
     position, interrupted = 0, list[bool]()

@@ -18,7 +18,6 @@ from harmoscope.rt_core.loop import WAIT_S
 _LEAST_CYCLES = 3
 _LIVE_PU = 0.03
 """A mains wave above this is no hum: the power is on."""
-_CLIPPED_SHARE = 0.998
 _LARGE_OFFSET_PU = 0.25
 _FREQUENCIES = np.linspace(0.9, 1.1, 9)
 
@@ -63,7 +62,7 @@ def _measure(bench: Bench, meter: Meter, raw: Floats, source: str) -> Zero:
             f"{source}: the power is on: {meter.signal} shows {mains:.3g} {quantity.unit} at the mains frequency. "
             f"Switch the bench off, leave the probes on, and try again.{hint}"
         )
-    if meter.range_v and np.abs(raw[good]).max() >= _CLIPPED_SHARE * meter.range_v:
+    if np.abs(raw[good]).max() >= meter.clipping_v:
         raise InputError(
             f"{source}: {meter.signal} is at the end of its range with the power off. "
             "Check that its probe is connected and powered, and its terminal key."

@@ -8,6 +8,7 @@ from harmoscope.models.bench import Bench
 from harmoscope.models.errors import warn
 from harmoscope.rt_core.ports import ID_MASK, POLL_S, Block, Source
 
+MAX_SEED = 2**53  # a URL's numbers are read as floats
 _LONGEST_BLOCK_S = 0.1
 _TRIAL_SAMPLES = 256
 
@@ -23,7 +24,7 @@ class SimSource(Source):
         self.paced = address.flag("paced", True)
         dead = {"fault": [{"signal": meter.signal, "kind": "dead"} for meter in bench.meters]}
         self._simulation = None if address.choice("power", ("on", "off"), "on") == "on" else dead
-        self._bench, self._seed = bench, address.integer("seed", 0, 0, 2**53)
+        self._bench, self._seed = bench, address.integer("seed", 0, 0, MAX_SEED)
         self._most_samples = math.ceil(_LONGEST_BLOCK_S * bench.sample_rate_hz)
         self._block_samples = min(pace.block_samples, self._most_samples)
         self._position = 0

@@ -100,7 +100,7 @@ def new_state(system: System, size: int, sources: Sources) -> State:
 # Nothing here allocates. Without Numba's reference counts, passing tuples of arrays costs nothing.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
 # Only `integrate` is called from Python. Code to unpack the tuples for each of the others would double the compiling.
-_INNER = _OPTIONS | {"no_cpython_wrapper": True}
+_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _called, _inlined = njit(**_INNER), njit(**_INNER, forceinline=True)
 
 

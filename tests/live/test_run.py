@@ -88,10 +88,8 @@ def test_lost_packets_keep_their_rows_and_the_run_equals_its_replay(cli, tmp_pat
     assert (found["samples"], found["lost_samples"], found["overruns"]) == (len(raw), 41, 0)
     assert 0 < found["latency_s"]["median"] <= found["latency_s"]["p99"] <= found["latency_s"]["worst"]
     assert set(found["granted"]) == {"priority", "core", "buffer_s"} and "hours" in result.err
-    assert [(e["kind"], round(e["t_s"] * 30720), e["value"]) for e in run.events] == [
-        ("gap", 9000, 40),
-        ("gap", 12000, 1),
-    ]
+    events = [e for e in run.events if e["kind"] != "device_lost"]  # which is right if this test stalls for a second
+    assert [(e["kind"], round(e["t_s"] * 30720), e["value"]) for e in events] == [("gap", 9000, 40), ("gap", 12000, 1)]
     np.testing.assert_array_equal(run.measured("v_2")[ids], raw[ids, 0])
     with pytest.warns(HarmoscopeWarning, match="41 of 15360 samples are lost"):
         again = harmoscope.replay("five_node", out)
@@ -184,6 +182,7 @@ def test_simulate_serves_a_device_that_a_run_can_read(cli):
     with udp_end() as (far, port):
         words = ["--serve", f"opal+udp://{HOST}:{port}?messages=64", "--seconds", 0.0125, "--seed", 1, "--json"]
         assert cli("simulate", "five_node", *words).json["samples"] == 384
+        assert "--seed is -1" in cli("simulate", "five_node", *words, "--seed", -1).err
         found = []
         while len(found) < 384:
             found += read_opal(far.recv(9999))
