@@ -29,13 +29,13 @@ def wall_seconds(job: Callable[[], object]) -> float:
 
 def speed(case: str) -> None:
     network, table, _ = grids.grid(case)
-    central = phasor.estimator(network, table, tolerance=TOLERANCE)
+    central = phasor.Estimator(network, table, tolerance=TOLERANCE)
     print(f"{case}, {len(table)} readings, with the bad-data tests and the model kept (no target for the times)")
     for threshold in (None, 40, 25):
         options = {"areas": True, "seed_threshold": threshold, "tolerance": TOLERANCE}
-        by_areas = phasor.estimator(network, table, **options)
+        by_areas = phasor.Estimator(network, table, **options)
         seconds = best_seconds({"areas": by_areas.estimate, "central": central.estimate}, repeats=3)
-        in_two_s = wall_seconds(phasor.estimator(network, table, jobs=2, **options).estimate)
+        in_two_s = wall_seconds(phasor.Estimator(network, table, jobs=2, **options).estimate)
         found = by_areas.estimate()
         gap = np.abs(found.voltages_pu - central.estimate().voltages_pu).max()
         print(

@@ -26,9 +26,9 @@ def compare(folder: Path, title: str, least_sigma_kw: float, **shape: object) ->
     meters = phasor.simulate(feeder).measurements
     sigmas = np.where(np.array(meters.kinds) == "vm", meters.sigmas, np.maximum(meters.sigmas, least_sigma_kw))
     made = phasor.simulate(feeder, replace(meters, sigmas=sigmas), load_scales=[0.9])
-    table, truth = made.measurements, dict(zip(feeder.buses, made.voltages_pu[0], strict=True))
-    plain = phasor.estimator(feeder, table, bad_data="none", tolerance=TOLERANCE)
-    tested = phasor.estimator(feeder, table, tolerance=TOLERANCE)
+    table, truth = made.measurements, dict(zip(feeder.labels, made.voltages_pu[0], strict=True))
+    plain = phasor.Estimator(feeder, table, bad_data="none", tolerance=TOLERANCE)
+    tested = phasor.Estimator(feeder, table, tolerance=TOLERANCE)
     jobs = {
         "voltages alone": lambda: plain.estimate(table.values),
         "with every flow and error bar": lambda: plain.estimate(table.values).flows,
@@ -54,13 +54,13 @@ def compare(folder: Path, title: str, least_sigma_kw: float, **shape: object) ->
 
 def accuracy() -> None:
     voltages, table = feeders.from_opendss(feeders.example_text("town_feeder"), "set loadmult=0.7")
-    kept = phasor.estimator("town_feeder", table)
+    kept = phasor.Estimator("town_feeder", table)
     print(f"town_feeder, no noise: {feeders.gap_pu(kept.estimate(), voltages):.1e} pu from OpenDSS (target 1e-5)")
     outcomes = {"named alone": 0, "in a group that cannot be told apart": 0, "missed": 0}
     for row, name in enumerate(table.ids):
         values = table.values.copy()
         values[row] += max(0.5 * abs(values[row]), 50) if table.kinds[row] != "vm" else 0.05
-        found = kept.estimate_table(replace(table, values=values))
+        found = kept.estimate(values)
         grouped = any(name in group for group in found.ambiguous)
         outcomes[list(outcomes)[1 if grouped else 0 if found.bad == [name] else 2]] += 1
     print(f"  one gross error in each of {len(table)} readings in turn: {outcomes}")

@@ -18,8 +18,8 @@ TOLERANCE = 1e-6
 
 def compare(case: str, target: str) -> None:
     network, table, _ = grids.grid(case)
-    plain = phasor.estimator(network, table, bad_data="none", tolerance=TOLERANCE)
-    tested = phasor.estimator(network, table, tolerance=TOLERANCE)
+    plain = phasor.Estimator(network, table, bad_data="none", tolerance=TOLERANCE)
+    tested = phasor.Estimator(network, table, tolerance=TOLERANCE)
     peer = grids.power_grid_model(network, table)
     jobs = {
         # The peer also gives flows, but no error bars. Here they come together, so this job has both.
@@ -45,7 +45,7 @@ def compare_with_pandapower(case: str) -> None:
 
     network, table, _ = grids.grid(case)
     net = grids.with_pandapower_measurements(grids.pandapower_case(case), network, table)
-    kept = phasor.estimator(network, table, bad_data="none", tolerance=TOLERANCE)
+    kept = phasor.Estimator(network, table, bad_data="none", tolerance=TOLERANCE)
 
     def peer() -> None:
         assert estimate(net, tolerance=TOLERANCE)["success"]

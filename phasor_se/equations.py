@@ -62,6 +62,15 @@ class Equations:
         return bool(np.abs(state[:, 1] - start[:, 1]).max() < 0.5)
 
 
+class LinearEquations(Equations):
+    """Steps go straight in the complex plane, so one step solves rows that are linear in the voltages."""
+
+    def advance(self, state: Floats, step: Floats) -> Floats:
+        along, across = state[:, 1] + step[:, 1], state[:, 1] * step[:, 0]
+        angles = state[:, 0] + np.arctan2(across, along)
+        return np.column_stack([angles - 2 * np.pi * np.rint(angles / (2 * np.pi)), np.sqrt(along**2 + across**2)])
+
+
 @kernel
 def _evaluate(
     start: Ints,
@@ -74,6 +83,10 @@ def _evaluate(
     jacobian: Floats,
     by_current: Complexes,
 ) -> None:
+    """Fill `values` and `by_current` (rows) and `jacobian` (entries, 2).
+
+    coefficients (entries, 2): of A and of C. voltages, directions (nodes): V and V / |V|.
+    """
     for row in range(len(values)):
         u = i = by_u = by_i = 0j
         for entry in range(start[row], start[row + 1]):

@@ -4,13 +4,15 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.models.errors import InputError, listing
 from harmoscope.phasor_se.feeder.network import Feeder
 from harmoscope.phasor_se.feeder.opendss import read_circuit
 from harmoscope.phasor_se.measurements import Measurements, from_records, read_measurements
+from harmoscope.phasor_se.transmission.grid import Grid
 from harmoscope.phasor_se.transmission.matpower import read_matpower
-from harmoscope.phasor_se.transmission.network import Network
 from harmoscope.phasor_se.transmission.pandapower_nets import (
     is_pandapower,
     measurements_from_pandapower,
@@ -32,12 +34,12 @@ def _located(source: PathLike, *suffixes: str) -> PathLike:
     return examples.get(name, source)
 
 
-def load_network(source: Any) -> Any:
+def load_network(source: Any) -> Grid | Feeder:
     """A balanced network from a MATPOWER file or a pandapower net, or a feeder from an OpenDSS .dss script.
 
     The examples "ieee14", "town_feeder" and "rural_feeder" can be given by name.
     """
-    if isinstance(source, Network | Feeder):
+    if isinstance(source, Grid | Feeder):
         return source
     if is_pandapower(source):
         return network_from_pandapower(source)
@@ -47,7 +49,7 @@ def load_network(source: Any) -> Any:
     return Feeder(read_circuit(path)) if Path(path).suffix.lower() == ".dss" else read_matpower(path)
 
 
-def load_grid(source: Any, job: str) -> Network:
+def load_grid(source: Any, job: str) -> Grid:
     """As `load_network`, for a job that takes no feeder."""
     if isinstance(network := load_network(source), Feeder):
         raise InputError(f"{network.source}: {job} is for balanced networks, not for feeders. Give a MATPOWER file.")
@@ -65,6 +67,8 @@ def load_measurements(source: Any) -> Measurements:
     if hasattr(source, "to_dict"):
         return from_records(source.to_dict("records"))
     if isinstance(source, dict):
+        if len(shapes := {np.shape(column) for column in source.values()}) != 1 or len(shapes.pop()) != 1:
+            raise InputError("a dictionary of readings holds columns. Give each name a list, all of one length.")
         return from_records(dict(zip(source, cells, strict=True)) for cells in zip(*source.values(), strict=True))
     if isinstance(source, list | tuple) and all(isinstance(record, dict) for record in source):
         return from_records(source)

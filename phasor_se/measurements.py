@@ -48,8 +48,9 @@ class Measurements:
         """An error to raise, which names this reading's row."""
         return InputError(f"{self.source}, line {self.lines[index]} ({self.ids[index][:60]}): {problem}")
 
-    def select(self, indices: Iterable[int]) -> "Measurements":
-        chosen = list(indices)
+    def select(self, rows: Iterable[int]) -> "Measurements":
+        """The readings at these places, or where a mask is true."""
+        chosen = np.arange(len(self))[list(rows)].tolist()
         columns: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
         for name, column in columns.items():
             columns[name] = column[chosen] if isinstance(column, np.ndarray) else [column[k] for k in chosen]
@@ -65,6 +66,7 @@ class Measurements:
         return replace(self, **columns)
 
     def without(self, *ids: str) -> "Measurements":
+        """All the readings but these."""
         if unknown := set(ids).difference(self.ids):
             raise InputError(
                 f"{self.source}: no reading has the id '{min(unknown)}'. {suggestion(min(unknown), self.ids)}"
@@ -138,7 +140,7 @@ def _from_rows(source: str, rows: Sequence[Row]) -> Measurements:
         lines=np.array([row.line for row in rows], int),
     )
     _check_rows(measurements)
-    check_numbers(measurements, measurements.values, measurements.sigmas)
+    check_numbers(measurements)
     return measurements
 
 
@@ -187,7 +189,8 @@ def _check_rows(table: Measurements) -> None:
             )
 
 
-def check_numbers(table: Measurements, values: Floats, sigmas: Floats) -> None:
+def check_numbers(table: Measurements) -> None:
+    values, sigmas = table.values, table.sigmas
     if values.shape != (len(table),) or sigmas.shape != (len(table),):
         raise InputError(
             f"{table.source} has {len(table)} readings, but the values have the shape {values.shape} and the sigmas "

@@ -1,18 +1,31 @@
 """What every steady-state estimate tells, whatever kind of network it is of."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from harmoscope.models.arrays import Bools, Floats
+from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.phasor_se.bad_data import Cleaned
+from harmoscope.phasor_se.equations import ANGLE, Equations, phasors
+from harmoscope.phasor_se.error_bars import Covariance, ErrorBars
 from harmoscope.phasor_se.measurements import Measurements
-from harmoscope.phasor_se.residuals import chi_square_limit
-from harmoscope.phasor_se.sparse import Gain
+from harmoscope.phasor_se.meters import Meters
+from harmoscope.phasor_se.observability import Scope
+from harmoscope.phasor_se.residuals import chi_square_limit, normalised_residuals
+from harmoscope.phasor_se.settings import Settings
 from harmoscope.phasor_se.tables import Columns
+
+
+class Solved(NamedTuple):
+    """What an estimator has found, in rows and nodes."""
+
+    meters: Meters
+    table: Measurements
+    scope: Scope
+    cleaned: Cleaned
+    settings: Settings
 
 
 class Estimate(ABC):
@@ -24,31 +37,36 @@ class Estimate(ABC):
 
     converged = True  # an estimate that does not converge is an EstimationError
 
-    def __init__(
-        self, measurements: Measurements, cleaned: Cleaned, known: Bools, method: str, alpha: float, inflation: float
-    ) -> None:
-        self.measurements, self.method, self.alpha = measurements, method, alpha
-        self._cleaned, self._solution, self._inflation = cleaned, cleaned.solution, inflation
-        self._blanks = np.where(known, 0.0, np.nan)
-        self.snapshot = measurements.snapshots[0]
-        self.iterations = cleaned.iterations
-        self.objective = cleaned.solution.objective
-        self.degrees_of_freedom = cleaned.solution.problem.degrees_of_freedom
-        self.residual_limit = cleaned.limit
-        self.va_deg: Floats = np.degrees(cleaned.solution.state[:, 0]) + self._blanks[:, 0]
-        self.vm_pu: Floats = cleaned.solution.state[:, 1] + self._blanks[:, 1]
+    def __init__(self, solved: Solved, covariance: Covariance | None = None) -> None:
+        self._meters, self._table, self._scope, self._cleaned, settings = solved
+        self._solution, self._alpha = self._cleaned.solution, settings.alpha
+        self._covariance = covariance or ErrorBars(self._meters, self._table, self._cleaned, settings.method)
+        self._blanks = np.where(self._scope.known, 0.0, np.nan)
+        self.method, self.snapshot = settings.method, self._table.snapshots[0]
+        self.iterations, self.objective = self._cleaned.iterations, self._solution.objective
+        self.degrees_of_freedom = self._solution.problem.degrees_of_freedom
+        self.residual_limit, self.gave_up = self._cleaned.limit, self._cleaned.gave_up
+        self.buses = self._meters.network.buses
+        self.va_deg: Floats = np.degrees(self._solution.state[:, 0]) + self._blanks[:, 0]
+        self.vm_pu: Floats = self._solution.state[:, 1] + self._blanks[:, 1]
 
     def __repr__(self) -> str:
         return (
             f"<Estimate: objective {self.objective:.6g}, {self.degrees_of_freedom} degrees of freedom, bad {self.bad}>"
         )
 
-    def _variances(self, from_gain: Callable[[Gain], Floats]) -> Floats:
-        return self._inflation * from_gain(self._solution.gain)
+    @property
+    def voltages_pu(self) -> Complexes:
+        return phasors(self._solution.state + self._blanks)
+
+    @property
+    def unobservable_buses(self) -> list[Any]:
+        network = self._meters.network
+        return network.named(network.live & ~self._scope.known.all(axis=1))
 
     @cached_property
     def _sigmas(self) -> Floats:
-        return np.sqrt(self._variances(lambda gain: gain.state_variances())) + self._blanks
+        return np.sqrt(self._covariance.state_variances()) + self._blanks
 
     @property
     def va_sigma_deg(self) -> Floats:
@@ -63,7 +81,7 @@ class Estimate(ABC):
         """The range that holds the objective with probability 1 - alpha, if the sigmas are right."""
         if self.degrees_of_freedom <= 0:
             return 0.0, np.inf
-        low, high = (chi_square_limit(self.degrees_of_freedom, tail) for tail in (1 - self.alpha / 2, self.alpha / 2))
+        low, high = (chi_square_limit(self.degrees_of_freedom, tail) for tail in (1 - self._alpha / 2, self._alpha / 2))
         return low, high
 
     @property
@@ -74,19 +92,6 @@ class Estimate(ABC):
             return "untestable"
         return "high" if self.objective > high else "low" if self.objective < low else "passed"
 
-    @property
-    def gave_up(self) -> bool:
-        """Whether the search for bad data stopped because too many readings seemed wrong."""
-        return self._cleaned.gave_up
-
-    def _ids(self, rows: list[int]) -> list[str]:
-        return [self.measurements.ids[row] for row in rows]
-
-    @cached_property
-    def bad(self) -> list[str]:
-        """The readings that were left out as gross errors, in the order found."""
-        return self._ids(self._cleaned.removed)
-
     @cached_property
     def ambiguous(self) -> list[list[str]]:
         """Groups that each hold an error which could be in any member, the likeliest first."""
@@ -95,14 +100,14 @@ class Estimate(ABC):
     @cached_property
     def untestable(self) -> list[str]:
         """Critical readings: the estimate follows them, right or wrong."""
-        return self._ids(np.flatnonzero(self._cleaned.untestable).tolist())
+        return self._ids(np.flatnonzero(self._cleaned.untestable[: len(self._table)]).tolist())
 
     def _statuses(self) -> list[str]:
         marks = dict.fromkeys(self.untestable, "untestable")
         marks |= {name: "ambiguous" for group in self.ambiguous for name in group} | dict.fromkeys(self.bad, "bad")
         used = self._solution.problem.used.copy()
         used[self._cleaned.removed] = True
-        return [marks.get(name, "ok" if used[row] else "unused") for row, name in enumerate(self.measurements.ids)]
+        return [marks.get(name, "ok" if used[row] else "unused") for row, name in enumerate(self._table.ids)]
 
     @property
     @abstractmethod
@@ -112,12 +117,84 @@ class Estimate(ABC):
     @abstractmethod
     def flows(self) -> Columns: ...
 
-    @property
-    @abstractmethod
-    def readings(self) -> Columns: ...
+    def _voltage_columns(self) -> Columns:
+        voltages = {name: getattr(self, name) for name in ("vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg")}
+        return self._meters.network.node_columns() | voltages
+
+    def _evaluate(self, equations: Equations, *, own_rows: bool) -> tuple[Floats, Floats]:
+        """Values and standard deviations, blank for a row that needs a voltage which is not known."""
+        values, jacobian = equations.evaluate(self._solution.state)
+        rows = self._meters.equations.rows if own_rows else equations.rows
+        sigmas = np.sqrt(self._covariance.variances(rows, jacobian))
+        known, references = self._scope.known, self._scope.references
+        if not known.all() or (references != references[0]).any():
+            apart = references[rows.nodes] != references[rows.nodes[rows.start[rows.owner]]]
+            blank = np.bincount(rows.owner, apart | ~known[rows.nodes].all(axis=1), rows.count) > 0
+            if own_rows:
+                blank &= ~self._scope.used
+            values[blank] = sigmas[blank] = np.nan
+        return values, sigmas
+
+    @cached_property
+    def _powers(self) -> Floats:
+        """P, Q and their sigmas (terminals, 4) of the injections, then of the branch ends."""
+        return np.hstack([part.reshape(-1, 2) for part in self._evaluate(self._meters.network.powers, own_rows=False)])
+
+    @cached_property
+    def _as_read(self) -> tuple[Floats, Floats, Floats]:
+        """Each reading's estimate, the sigma of that, and its residual, in the table's units."""
+        meters, count = self._meters, len(self._table)
+        values, sigmas = (part[:count] / meters.units for part in self._evaluate(meters.as_read, own_rows=True))
+        residuals, angles = self._table.values - values, meters.read[:count] == ANGLE
+        residuals[angles] = (residuals[angles] + 180) % 360 - 180
+        return values, sigmas, residuals
+
+    @cached_property
+    def _deviations(self) -> Floats:
+        """The residuals as read, normalised as those of readings that the estimate does not use."""
+        _, sigmas, residuals = self._as_read
+        return residuals / np.hypot(self._table.sigmas, sigmas)
+
+    @cached_property
+    def _phasors(self) -> dict[int, list[int]]:
+        """For a row that is one part of a phasor, both its rows."""
+        return {row: pair for pair in self._meters.pairs.tolist() for row in pair}
+
+    def _ids(self, rows: list[int]) -> list[str]:
+        whole = dict.fromkeys(member for row in rows for member in self._phasors.get(row, [row]))
+        return self._meters.names(list(whole))
+
+    @cached_property
+    def bad(self) -> list[str]:
+        """A phasor is tested by its real and imaginary parts, but what is named is its magnitude, its angle or both."""
+        blamed: dict[int, None] = {}
+        for row in self._cleaned.removed:
+            members = self._phasors.get(row, [row])
+            if len(members) > 1:
+                sizes = np.nan_to_num(np.abs(self._deviations[members]))
+                members = np.array(members)[sizes >= min(self.residual_limit, sizes.max())].tolist()
+            blamed |= dict.fromkeys(members)
+        return self._meters.names(list(blamed))
+
+    @cached_property
+    def readings(self) -> Columns:
+        """Each reading beside its estimate, which for a bad one is its corrected value."""
+        table, (values, sigmas, residuals) = self._table, self._as_read
+        normalised = normalised_residuals(self._solution)[: len(table)]
+        spoilt = [member for row in self._cleaned.removed for member in self._phasors.get(row, [])]
+        normalised[spoilt] = self._deviations[spoilt]
+        normalised[(self._cleaned.untestable | ~self._scope.used)[: len(table)]] = np.nan
+        return {
+            **{name: column for name, column in table.columns().items() if name != "snapshot"},
+            "estimate": values,
+            "estimate_sigma": sigmas,
+            "residual": residuals,
+            "normalised_residual": normalised,
+            "status": self._statuses(),
+        }
 
     def summary(self) -> dict[str, Any]:
         """The verdicts, as `--json` prints them."""
         names = ("converged", "method", "iterations", "objective", "degrees_of_freedom", "objective_limits")
-        findings = ("chi_square", "residual_limit", "bad", "ambiguous", "untestable", "gave_up")
+        findings = ("chi_square", "residual_limit", "bad", "ambiguous", "untestable", "gave_up", "unobservable_buses")
         return {name: getattr(self, name) for name in names + findings}

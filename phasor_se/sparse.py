@@ -128,19 +128,30 @@ def _transposed(start: Ints, indices: Ints, size: int) -> tuple[Ints, Ints, Ints
 
 
 class Gain:
-    """The factors of H' W H. Unknowns that are `held` (nodes, 2) stay out of it, and so do those found `lost`."""
+    """The factors of H' W H. Unknowns that are `held` (nodes, 2) stay out of it, and so do those found `lost`.
 
+    `damping` is added to the diagonal.
+    """
+
+    damping = 0.0
     lasting = True  # the factors still serve at a state near their own
 
     def __init__(
-        self, pattern: Pattern, jacobian: Floats, weights: Floats, held: Bools, tiny: float = _ROUNDING
+        self,
+        pattern: Pattern,
+        jacobian: Floats,
+        weights: Floats,
+        held: Bools,
+        *,
+        tiny: float = _ROUNDING,
+        damping: float = 0.0,
     ) -> None:
-        self.pattern = pattern
+        self.pattern, self.damping = pattern, damping
         size = len(pattern.rank)
         self._lower, self._pivot = np.empty((len(pattern.lower_rows), 4)), np.empty((size, 3))
         work = np.zeros((size, 4))
         jacobian, ordered = jacobian.take(pattern.sorted_entries, axis=0), held.take(pattern.order, axis=0)
-        kernels.factor(pattern.layout, jacobian, weights, ordered, tiny, work, self._lower, self._pivot)
+        kernels.factor(pattern.layout, jacobian, weights, ordered, tiny, damping, work, self._lower, self._pivot)
         self.lost: Bools = (self._pivot[:, ::2] == 0).take(pattern.rank, axis=0) & ~held
 
     def solve(self, right: Floats) -> Floats:

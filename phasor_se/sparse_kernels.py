@@ -1,8 +1,9 @@
 """Compiled loops of the sparse solver. `sparse.py` explains the arrays; all are in elimination order.
 
 Every matrix is made of 2 x 2 blocks, stored row by row as four numbers. The gain is factored as G = L L', where
-`lower` holds the blocks below the diagonal, and `pivot` the upper triangle T = [[t0, t1], [0, t2]] with T T' the
-inverse of the pivot block. A zero on T's diagonal takes that unknown out of the problem.
+`lower` (blocks, 4) holds the blocks below the diagonal, and `pivot` (nodes, 3) the upper triangle
+T = [[t0, t1], [0, t2]] with T T' the inverse of the pivot block. A zero on T's diagonal takes that unknown out of the
+problem. Column j's blocks are `column_start[j]` to `column_start[j + 1]`, and lie in the `rows` (blocks).
 """
 
 import numpy as np
@@ -37,11 +38,16 @@ def factor(
     weights: Floats,
     held: Bools,
     tiny: float,
+    damping: float,
     work: Floats,
     lower: Floats,
     pivot: Floats,
 ) -> None:
-    """Form H' W H and factor it, a column at a time. A pivot under `tiny` times its first value counts as zero."""
+    """Form H' W H + damping and factor it, a column at a time, into `lower` and `pivot`.
+
+    jacobian (entries, 2); weights (rows); held (nodes, 2); work (nodes, 4), zero before and after.
+    A pivot under `tiny` times its first value counts as zero.
+    """
     start, nodes, seen_start, seen_entry, seen_row, column_start, rows, row_start, row_entry, row_column = layout
     for j in range(len(pivot)):
         for seen in range(seen_start[j], seen_start[j + 1]):
@@ -53,6 +59,8 @@ def factor(
                 work[i, 1] += x * b
                 work[i, 2] += y * a
                 work[i, 3] += y * b
+        work[j, 0] += damping
+        work[j, 3] += damping
         least0, least1 = tiny * work[j, 0], tiny * work[j, 3]
         for k in range(row_start[j], row_start[j + 1]):
             own = row_entry[k]
@@ -102,7 +110,7 @@ def invert(column_start: Ints, rows: Ints, lower: Floats, pivot: Floats, below: 
     """Takahashi's recurrence: the blocks of Z = G^-1 on the pattern of L, from the last column to the first.
 
     With Y_i = sum over k of Z_ik L_kj, it is Z_ij = -Y_i T' and Z_jj = T (1 + sum over i of L_ij' Y_i) T'.
-    `below` starts at zero, and holds Y until its column is done.
+    `below` (blocks, 4) starts at zero, and holds Y until its column is done. `diagonal` (nodes, 3) takes each Z_jj.
     """
     for j in range(len(pivot) - 1, -1, -1):
         first, end = np.uint64(column_start[j]), np.uint64(column_start[j + 1])
@@ -144,7 +152,7 @@ def invert(column_start: Ints, rows: Ints, lower: Floats, pivot: Floats, below: 
 def propagate(
     start: Ints, nodes: Ints, jacobian: Floats, places: Ints, below: Floats, diagonal: Floats, variances: Floats
 ) -> None:
-    """h Z h' for each row h. `places` says where in `below` each pair of a row's entries meets."""
+    """h Z h' for each row h of `jacobian` (entries, 2). `places` says where in `below` each pair of entries meets."""
     pair = 0
     for row in range(len(variances)):
         total = 0.0

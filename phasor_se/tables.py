@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, TextIO
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,12 @@ Columns = dict[str, Sequence[Any] | np.ndarray]
 """A table by its column names, as `pandas.DataFrame` takes it."""
 
 
-def write_columns(file: TextIO, columns: Columns, *, header: bool = True) -> None:
-    if header:
-        file.write(",".join(columns) + "\n")
-    file.writelines(",".join(cells) + "\n" for cells in zip(*map(_cells, columns.values()), strict=True))
+def append_columns(path: Path, columns: Columns) -> None:
+    """Add these rows to a file, under their names if it is empty."""
+    with path.open("a", encoding="utf-8", newline="") as file:
+        if not file.tell():
+            file.write(",".join(columns) + "\n")
+        file.writelines(",".join(cells) + "\n" for cells in zip(*map(_cells, columns.values()), strict=True))
 
 
 def _cells(column: Sequence[Any] | np.ndarray) -> list[str]:

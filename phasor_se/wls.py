@@ -26,6 +26,8 @@ _NEAR_STEP = 0.05  # after a smaller step the opening is over
 _BOLD_STEPS = 8
 _LONGEST_NEWTON_STEP = 0.3
 _CONJUGATE_STEPS = 20
+_FIRST_DAMPING = 1e4  # as if each unknown were read, where it stands, with a sigma of 0.01
+_DAMPED_STEPS_PER_ITERATION = 4
 
 
 class Model(Protocol):
@@ -78,9 +80,9 @@ class Problem:
     def mismatch(self, state: Floats) -> tuple[Floats, Floats]:
         """z - h(x) for every row, and the Jacobian."""
         computed, jacobian = self.model.evaluate(state)
-        return self.less(computed), jacobian
+        return self.residuals(computed), jacobian
 
-    def less(self, computed: Floats) -> Floats:
+    def residuals(self, computed: Floats) -> Floats:
         residuals, angles = self.values - computed, self.model.angle_rows
         residuals[angles] = (residuals[angles] + np.pi) % (2 * np.pi) - np.pi
         return residuals
@@ -101,6 +103,11 @@ class Solution:
     @property
     def objective(self) -> float:
         return float((self.problem.weights * ~self.problem.exact) @ self.residuals**2)
+
+    @property
+    def sound(self) -> bool:
+        """Whether it converged, to one state that a network could be in."""
+        return self.converged and not self.singular and self.problem.model.plausible(self.state, self.problem.start)
 
     @cached_property
     def gain(self) -> Gain:
@@ -169,7 +176,7 @@ def _same_opening(one: Problem, other: Problem) -> bool:
 def solve(problem: Problem, near: Floats | None = None, opening: Opening | None = None) -> Solution:
     model, exact = problem.model, np.flatnonzero(problem.exact)
     state, weights = (problem.start, problem.opening_weights) if near is None else (near, problem.weights)
-    residuals, jacobian = (problem.less(opening[0]), opening[1]) if opening else problem.mismatch(state)
+    residuals, jacobian = (problem.residuals(opening[0]), opening[1]) if opening else problem.mismatch(state)
     gain = opening[2] if opening else problem.factor(jacobian, weights)
     targets = np.zeros(len(residuals))
     size, converged, iteration = np.inf, False, 0
@@ -206,6 +213,39 @@ def solve(problem: Problem, near: Floats | None = None, opening: Opening | None 
     return Solution(problem, state, residuals, jacobian, iteration, converged, converged and bool(gain.lost.any()))
 
 
+def solve_damped(problem: Problem, near: Floats | None = None) -> Solution:
+    """Levenberg and Marquardt's method: slower than `solve`, but it does not overshoot where meters are very few.
+
+    Voltages that the readings barely determine stay where they are until the rest have settled.
+    """
+    model, exact = problem.model, np.flatnonzero(problem.exact)
+    state = problem.start if near is None else near
+    residuals, jacobian = problem.mismatch(state)
+    targets, damping = np.zeros(len(residuals)), _FIRST_DAMPING
+    for iteration in range(1, _DAMPED_STEPS_PER_ITERATION * problem.max_iterations + 1):
+        opening = near is None and iteration <= _BOLD_STEPS
+        weights = problem.opening_weights if opening else problem.weights
+        gain = Gain(problem.pattern, jacobian, weights, problem.held, damping=damping)
+        matrix, forces = model.rows.matrix(jacobian), weights * (residuals + targets)
+        step = gain.solve(matrix.T @ forces) if opening else _newton_step(model, state, jacobian, weights, forces, gain)
+        # A long step leaves the narrow valley of the stiff branches. A second one, on the same factors, leads back.
+        trial = model.advance(state, step)
+        bend = problem.mismatch(trial)[0] - (residuals - matrix @ step.ravel())
+        trial = model.advance(trial, gain.solve(matrix.T @ (weights * bend)))
+        there, size = problem.mismatch(trial), float(np.abs(step).max())
+        if not np.isfinite(size):
+            break
+        if size > 1e-6 and weights @ (there[0] + targets) ** 2 > forces @ (residuals + targets):
+            damping *= 4
+            continue
+        state, (residuals, jacobian), damping = trial, there, damping / 3
+        if size < problem.tolerance and damping < 1 and not opening:
+            return Solution(problem, state, residuals, jacobian, iteration, converged=True)
+        if size < _SETTLED_STEP:
+            targets[exact] += residuals[exact]
+    return Solution(problem, state, residuals, jacobian, iteration)
+
+
 def _newton_step(model: Model, state: Floats, jacobian: Floats, weights: Floats, forces: Floats, gain: Gain) -> Floats:
     """Newton's own step, by conjugate gradients with the gain's factors as the preconditioner.
 
@@ -219,6 +259,7 @@ def _newton_step(model: Model, state: Floats, jacobian: Floats, weights: Floats,
         nudge = 1e-6 / np.abs(direction).max()
         bent = model.rows.matrix(model.evaluate(model.advance(state, nudge * direction))[1] - jacobian)
         product = (matrix.T @ (weights * (matrix @ direction.ravel())) - bent.T @ forces / nudge).reshape(-1, 2)
+        product += gain.damping * direction
         curvature = np.vdot(direction, product)
         if not curvature > 0 or np.abs(step + power / curvature * direction).max() > _LONGEST_NEWTON_STEP:
             return step + direction

@@ -27,8 +27,8 @@ def area_figure(partition: Partition) -> Picture:
         raise InputError(
             f"{len(partition.areas)} areas are too many to draw; the limit is {_MOST_AREAS}. Choose fewer seeds."
         )
-    network, numbers = partition.network, np.asarray(partition.buses["bus"])
-    areas = np.searchsorted(partition.seeds, partition.buses["area"])
+    network, numbers = partition.network, np.asarray(partition.table["bus"])
+    areas = np.searchsorted(partition.seeds, partition.table["area"])
     places = np.full(len(network.buses), -1)
     places[network.indices(numbers.tolist())] = np.arange(len(numbers))
     ends = places[network.ends[network.closed]]
@@ -37,7 +37,7 @@ def area_figure(partition: Partition) -> Picture:
     wires = np.unique(np.sort(dots[ends], axis=1), axis=0)
     wires, areas, numbers = wires[wires[:, 0] != wires[:, 1]], areas[centres], numbers[centres]
     seeds, ties = np.isin(numbers, partition.seeds), areas[wires[:, 0]] != areas[wires[:, 1]]
-    unseen = np.bincount(dots, np.asarray(partition.buses["observable"]) == 0) > 0
+    unseen = np.bincount(dots, np.asarray(partition.table["observable"]) == 0) > 0
     largest = np.argsort([-len(area.buses) for area in partition.areas], kind="stable").tolist()
     shades = _colours(areas[wires[ties]], largest)
     colours, grouped = np.array(shades)[areas], len(centres) < len(dots)

@@ -76,7 +76,7 @@ def _findings(estimate: Estimate) -> Section:
         )
     if estimate.untestable:
         lines.append(f"The estimate follows these critical readings, right or wrong: {listing(estimate.untestable)}.")
-    if unseen := estimate.summary().get("unobservable_buses"):
+    if unseen := estimate.unobservable_buses:
         lines.append(f"These buses are unobservable, and left empty: {listing(unseen)}.")
     parts = [tag("p", line) for line in lines]
     if bad := [row for row, status in enumerate(estimate.readings["status"]) if status == "bad"]:

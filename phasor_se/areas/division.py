@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 from harmoscope.models.arrays import Bools, Ints
 from harmoscope.phasor_se.areas.growth import NO_AREA, Ground, SeedRule, grow
 from harmoscope.phasor_se.equations import ANGLE, IMAGINARY, REAL
-from harmoscope.phasor_se.transmission.observability import Structure
+from harmoscope.phasor_se.transmission.observability import GridStructure
 
 
 @dataclass(frozen=True, eq=False)
 class Division:
-    structure: Structure
+    structure: GridStructure
     ground: Ground
     used: Bools  # rows
     references: Bools  # the buses whose angles the whole estimate holds
@@ -27,7 +27,7 @@ class Division:
     @cached_property
     def _places(self) -> Ints:
         """The area in which each row's meter stands."""
-        return self.labels[self.ground.network.terminal_buses[self.structure.meters.terminals]]
+        return self.labels[self.structure.meters.nodes]
 
     @cached_property
     def clocked(self) -> Bools:
@@ -137,10 +137,15 @@ def _grouped(labels: Ints, count: int) -> list[Ints]:
 
 
 def divide(
-    structure: Structure, ground: Ground, used: Bools, references: Bools, rule: SeedRule, earlier: Ints | None = None
+    structure: GridStructure,
+    ground: Ground,
+    used: Bools,
+    references: Bools,
+    rule: SeedRule,
+    earlier: Ints | None = None,
 ) -> Division:
     """The areas as they grow from the seeds, observable or not."""
     meters, network = structure.meters, structure.network
-    counts = np.bincount(network.terminal_buses[meters.terminals[used & ~meters.exact]], minlength=len(network.buses))
+    counts = np.bincount(meters.nodes[used & ~meters.exact], minlength=len(network.buses))
     seeds = rule.choose(ground, counts, earlier)
     return Division(structure, ground, used, references, counts, seeds, grow(ground, counts, seeds))

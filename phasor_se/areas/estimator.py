@@ -1,35 +1,34 @@
 """The estimator by areas: partition, estimate and test each area, partition again after a removal, then merge."""
 
 import weakref
-from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from harmoscope.io_drivers.jobs import Workers
-from harmoscope.models.arrays import Floats, Ints
+from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import InputError, listing, warn
 from harmoscope.phasor_se.areas.division import Division, divide
 from harmoscope.phasor_se.areas.growth import Ground, SeedRule
-from harmoscope.phasor_se.areas.local import AreaModel, Job, area_models, estimate_area, sound
+from harmoscope.phasor_se.areas.local import AreaModel, Job, area_models, estimate_area
 from harmoscope.phasor_se.areas.merge import merge, refine
 from harmoscope.phasor_se.areas.results import AreaEstimate, Check, Round
-from harmoscope.phasor_se.bad_data import Cleaned, clean, untestable
+from harmoscope.phasor_se.bad_data import Cleaned, untestable
 from harmoscope.phasor_se.equations import phasors
 from harmoscope.phasor_se.identification import Search, largest_residual
 from harmoscope.phasor_se.measurements import Measurements
+from harmoscope.phasor_se.observability import Scope
 from harmoscope.phasor_se.residuals import Compensation, chi_square_limit, residual_limit
+from harmoscope.phasor_se.settings import Settings
 from harmoscope.phasor_se.transmission.estimator import GridEstimator
-from harmoscope.phasor_se.transmission.network import Network
-from harmoscope.phasor_se.transmission.observability import Scope
-from harmoscope.phasor_se.wls import Problem, Solution, solve
+from harmoscope.phasor_se.transmission.grid import Grid
+from harmoscope.phasor_se.wls import Problem, Solution, Solver
 
 _MOST_ROUNDS = 8  # after these the coordinator searches alone, which needs no new partition for each removal
 
 
-class _Crew:
+class Crew:
     """Workers that last for as long as any estimator holds them, since a process takes a second to start."""
 
     def __init__(self, jobs: int | None, scheduler: str | None) -> None:
@@ -43,43 +42,44 @@ class _Outcome(NamedTuple):
 
 
 class AreaEstimator(GridEstimator):
-    def __init__(self, network: Network, table: Measurements, rule: SeedRule, crew: _Crew, **options: Any) -> None:
-        if options.get("method", "wls") != "wls":
+    _division: Division  # that of the latest round
+
+    def __init__(self, network: Grid, table: Measurements, settings: Settings, rule: SeedRule, crew: Crew) -> None:
+        if settings.method != "wls":
             raise InputError("areas are estimated and merged by weighted least squares. Leave out --method or --areas.")
-        super().__init__(network, table, **options)
+        super().__init__(network, table, settings)
         self._rule, self._crew = rule, crew
         self._kept: tuple[Scope, Division, list[AreaModel]] | None = None
         self._rounds: list[Round] = []
         self._merged: Floats = network.flat_state
         self._iterations = 0
 
-    def _estimate(self, table: Measurements, scope: Scope, cleaned: Cleaned) -> AreaEstimate:
-        last, numbers = self._rounds[-1], self.meters.network.buses
-        if hosts := last.division.hosts:
+    def estimate(self, table: Measurements) -> AreaEstimate:
+        solved = self._solved(table)
+        numbers = self.meters.network.buses
+        if hosts := self._division.hosts:
             moves = sorted((numbers[seed], numbers[host]) for seed, host in hosts.items())
             warn(
                 f"{table.source}: each area that its own readings leave unobservable is joined with a neighbour. "
                 f"By their seeds: {listing(f'{seed} to {host}' for seed, host in moves)}."
             )
-        if failed := [check.seed for check in last.areas if np.isnan(check.objective)]:
+        if failed := [check.seed for check in self._rounds[-1].areas if np.isnan(check.objective)]:
             warn(
                 f"{table.source}: the areas of seeds {listing(failed)} have no sound estimate of their own, "
                 "so the coordinator took over their readings."
             )
-        arguments = self.meters, table, scope, cleaned, self.method, self.alpha
-        return AreaEstimate(*arguments, rounds=self._rounds, merged=phasors(self._merged))
+        return AreaEstimate(solved, self._rounds, self._division, phasors(self._merged))
 
-    def _solve(self, problem: Problem) -> Cleaned:
-        assert self._scope is not None
-        scope, self._rounds, self._iterations = self._scope[1], [], 0
+    def _solve(self, problem: Problem, scope: Scope, solver: Solver) -> Cleaned:
+        self._rounds, self._iterations = [], 0
         removed: list[int] = []
         while True:
             searching = len(self._rounds) < _MOST_ROUNDS
-            blamed, refined = self._round(problem, scope, removed, self.bad_data if searching else "none")
+            blamed, refined = self._round(problem, scope, removed, self.settings.bad_data if searching else "none")
             if refined is not None and not blamed:
                 break
             removed = removed + blamed
-        cleaned = self._confirm(problem, removed, refined)
+        cleaned = self._confirm(problem, removed, refined, solver)
         if set(cleaned.removed) != set(removed) and cleaned.solution.converged:
             found = [row for row in cleaned.removed if row not in removed]
             assert self._rounds[-1].coordinator is not None
@@ -101,7 +101,7 @@ class AreaEstimator(GridEstimator):
         _, whole, models = self._kept
         if np.array_equal(problem.used, whole.used):
             return whole, models
-        seeds: Ints = self._rounds[-1].division.seeds
+        seeds = self._division.seeds
         division = divide(self.structure, whole.ground, problem.used, whole.references, self._rule, seeds).joined()
         return division, area_models(division)
 
@@ -109,6 +109,7 @@ class AreaEstimator(GridEstimator):
         problem = replace(whole, used=whole.used.copy())
         problem.used[removed] = False
         division, models = self._layout(scope, problem)
+        self._division = division
         readings = problem.used & ~problem.exact
         # Clean readings are to raise an alarm with probability alpha in all, however many the tests.
         each = self._share(1 / (len(models) + (len(models) > 1)))
@@ -124,7 +125,7 @@ class AreaEstimator(GridEstimator):
             self._check(seed, local.objective, local.degrees_of_freedom, each, local.blamed)
             for seed, local in zip(seeds, found, strict=True)
         ]
-        self._rounds.append(this := Round(division, checks))
+        self._rounds.append(this := Round(checks))
         if blamed := [row for local in found for row in local.blamed]:
             return _Outcome(blamed)
 
@@ -137,13 +138,13 @@ class AreaEstimator(GridEstimator):
         refined = refine(problem, merged)
         self._merged, self._iterations = merged.state, self._iterations + merged.iterations + refined.iterations
         this.coordinator = self._check(None, merged.objective if merged.converged else np.nan, freedom, each, [])
-        if bad_data == "chi2" and sound(refined) and any(check.alarm for check in [*checks, this.coordinator]):
+        if bad_data == "chi2" and refined.sound and any(check.alarm for check in [*checks, this.coordinator]):
             blamed = self._worst(refined)
             this.coordinator.blamed.extend(self.meters.ids(blamed))
         return _Outcome(blamed, refined)
 
     def _share(self, fraction: float) -> float:
-        return float(-np.expm1(fraction * np.log1p(-self.alpha)))
+        return float(-np.expm1(fraction * np.log1p(-self.settings.alpha)))
 
     def _check(self, seed: int | None, objective: float, freedom: int, alpha: float, blamed: list[int]) -> Check:
         limit = chi_square_limit(freedom, alpha)
@@ -152,45 +153,27 @@ class AreaEstimator(GridEstimator):
     def _worst(self, solution: Solution) -> list[int]:
         """The largest normalised residual of all rows, since an error that an area cannot see shows at the merge."""
         problem = solution.problem
-        limit = residual_limit(int(np.count_nonzero(problem.used & ~problem.exact)), self.alpha)
-        search = Search(Compensation(solution), ~untestable(solution, self.structure.critical), limit, self.alpha)
+        limit = residual_limit(int(np.count_nonzero(problem.used & ~problem.exact)), self.settings.alpha)
+        search = Search(
+            Compensation(solution), ~untestable(solution, self.structure.critical), limit, self.settings.alpha
+        )
         ranking = search.ranking()
         return largest_residual(search) or ([int(ranking.argmax())] if ranking.any() else [])
 
-    def _confirm(self, problem: Problem, suspects: list[int], refined: Solution) -> Cleaned:
+    def _confirm(self, problem: Problem, suspects: list[int], refined: Solution, solver: Solver) -> Cleaned:
         """The coordinator's search. It sees the boundary, and takes back what an area blamed on too little evidence."""
 
-        def solver(asked: Problem, near: Floats | None) -> Solution:
-            if np.array_equal(asked.used, refined.problem.used) and sound(refined):
+        def counting(asked: Problem, near: Floats | None) -> Solution:
+            if np.array_equal(asked.used, refined.problem.used) and refined.sound:
                 return refined
-            solution = solve(asked, near)
+            solution = solver(asked, near)
             self._iterations += solution.iterations
             return solution
 
-        search = partial(clean, problem, self.bad_data, self.alpha, solver, self.structure.critical)
         # An area chooses among rival readings on a part of the evidence, so choose again on all of it. Its choice
         # stands under the chi-square rule, where the whole objective may hide what it saw, or if this search fails.
-        first, second = (suspects, []) if self.bad_data == "chi2" else ([], suspects)
-        cleaned = search(first)
-        if suspects and not sound(cleaned.solution) and sound((other := search(second)).solution):
+        first, second = (suspects, []) if self.settings.bad_data == "chi2" else ([], suspects)
+        cleaned = self._clean(problem, counting, first)
+        if suspects and not cleaned.solution.sound and (other := self._clean(problem, counting, second)).solution.sound:
             return other
         return cleaned
-
-
-def estimator_maker(
-    *,
-    areas: bool = False,
-    seed_level: int | None = None,
-    seed_threshold: int | None = None,
-    seeds: Iterable[int | str] | None = None,
-    jobs: int | None = None,
-    scheduler: str | None = None,
-    **options: Any,
-) -> Callable[[Network, Measurements], GridEstimator]:
-    """What makes central estimators or, with `areas`, ones that share a set of workers."""
-    if not areas:
-        if any(option is not None for option in (seed_level, seed_threshold, seeds, jobs, scheduler)):
-            raise InputError("seeds, --jobs and --scheduler are for an estimate by areas. Add --areas, or drop them.")
-        return partial(GridEstimator, **options)
-    rule = SeedRule(seed_level, seed_threshold, seeds)
-    return partial(AreaEstimator, rule=rule, crew=_Crew(jobs, scheduler), **options)

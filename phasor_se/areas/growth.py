@@ -3,7 +3,6 @@
 A bus's count M is the number of readings taken there, and an area's redundancy is R = sum(M) / (2 buses - 1).
 """
 
-from collections.abc import Iterable
 from fractions import Fraction
 from numbers import Integral
 
@@ -13,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from harmoscope.models.arrays import Bools, Ints
 from harmoscope.models.errors import InputError, listing, warn
-from harmoscope.phasor_se.transmission.network import Network
+from harmoscope.phasor_se.network import Buses
+from harmoscope.phasor_se.transmission.grid import Grid
 
 NO_AREA = -1
 _MOST_ADJOINING = 2
@@ -22,7 +22,7 @@ _MOST_ADJOINING = 2
 class Ground:
     """The buses that areas may cover, and the branches that they may grow over."""
 
-    def __init__(self, network: Network, buses: Bools, branches: Bools) -> None:
+    def __init__(self, network: Grid, buses: Bools, branches: Bools) -> None:
         self.network, self.buses = network, buses
         self.branches = branches & buses[network.ends].all(axis=1)
         one_way = network.graph(self.branches)
@@ -45,18 +45,13 @@ class Ground:
 class SeedRule:
     """The largest count that several buses share, or a `level`, or a `threshold`, or the user's own `buses`."""
 
-    def __init__(
-        self, level: int | None = None, threshold: int | None = None, buses: Iterable[int | str] | None = None
-    ) -> None:
+    def __init__(self, level: int | None = None, threshold: int | None = None, buses: Buses | None = None) -> None:
         if sum(choice is not None for choice in (level, threshold, buses)) > 1:
             raise InputError("--seed-level, --seed-threshold and --seeds each choose the seeds. Give one of them.")
         for count in (level, threshold):
             if count is not None and not (isinstance(count, Integral) and count >= 1):
                 raise InputError(f"a seed's count of readings is {count!r}. Give a whole number above zero.")
-        if buses is not None and (isinstance(buses, str) or not isinstance(buses, Iterable)):
-            raise InputError(f"the seeds are {buses!r}. Give a list of bus numbers.")
-        self.level, self.threshold = level, threshold
-        self.buses = None if buses is None else list(buses)
+        self.level, self.threshold, self.buses = level, threshold, buses
 
     def choose(self, ground: Ground, counts: Ints, earlier: Ints | None = None) -> Ints:
         """The `earlier` seeds stay if readings have been lost since, and no bus meets the rule any more."""
@@ -80,7 +75,7 @@ class SeedRule:
         return ground.completed(seeds, counts)
 
     @staticmethod
-    def _named(ground: Ground, numbers: list[int | str]) -> Ints:
+    def _named(ground: Ground, numbers: Buses) -> Ints:
         network = ground.network
         seeds = np.unique(network.indices(numbers))
         if not len(seeds):

@@ -26,7 +26,7 @@ class AreaModel:
     quantities: Ints
     voltage: sparse.csr_array
     current: sparse.csr_array
-    coefficients: Ints  # of the decoupled model, as in `Structure`
+    coefficients: Ints  # of the decoupled model, as in `GridStructure`
     halves: tuple[Bools, Bools]
 
     @cached_property
@@ -103,11 +103,6 @@ def estimate_area(job: Job) -> Local:
         first = solve(problem)
         testable = problem.degrees_of_freedom > 0
         cleaned = clean(problem, job.bad_data if testable else "none", job.alpha, solver, model.critical)
-    blamed = model.rows[cleaned.removed].tolist() if sound(cleaned.solution) and not cleaned.gave_up else []
-    state, objective = (first.state, first.objective) if sound(first) else (None, np.nan)
+    blamed = model.rows[cleaned.removed].tolist() if cleaned.solution.sound and not cleaned.gave_up else []
+    state, objective = (first.state, first.objective) if first.sound else (None, np.nan)
     return Local(state, objective, problem.degrees_of_freedom, blamed, cleaned.iterations)
-
-
-def sound(solution: Solution) -> bool:
-    problem = solution.problem
-    return solution.converged and not solution.singular and problem.model.plausible(solution.state, problem.start)

@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from harmoscope.models.arrays import Bools, Floats
-from harmoscope.phasor_se.areas.local import sound
 from harmoscope.phasor_se.wls import Model, Problem, Solution, solve
 
 
@@ -52,6 +51,6 @@ def refine(problem: Problem, merged: Solution) -> Solution:
     An ammeter has no sign and can give two minima, so with one only the central start is sure to find the same.
     """
     signless = problem.late is not None and (problem.late & problem.used).any()
-    if not signless and sound(merged) and sound(refined := solve(problem, merged.state)):
+    if not signless and merged.sound and (refined := solve(problem, merged.state)).sound:
         return refined
     return solve(problem)

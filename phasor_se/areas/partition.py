@@ -9,10 +9,11 @@ from harmoscope.models.errors import EstimationError, InputError, warn
 from harmoscope.phasor_se.areas.division import Division, divide
 from harmoscope.phasor_se.areas.growth import NO_AREA, Ground, SeedRule
 from harmoscope.phasor_se.measurements import Measurements
+from harmoscope.phasor_se.meters import ZeroInjections
 from harmoscope.phasor_se.tables import Columns
-from harmoscope.phasor_se.transmission.meters import Meters, ZeroInjections
-from harmoscope.phasor_se.transmission.network import Network
-from harmoscope.phasor_se.transmission.observability import Structure
+from harmoscope.phasor_se.transmission.grid import Grid
+from harmoscope.phasor_se.transmission.meters import GridMeters
+from harmoscope.phasor_se.transmission.observability import GridStructure
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Partition:
         self.boundary_buses: list[int] = np.unique(numbers[ends]).tolist()
         self.boundary_readings = meters.ids(division.used & (division.owners == NO_AREA))
         inside = np.flatnonzero(division.labels != NO_AREA)
-        self.buses: Columns = {
+        self.table: Columns = {
             "bus": numbers[inside],
             "area": numbers[division.seeds[division.labels[inside]]],
             "readings": division.counts[inside],
@@ -68,10 +69,10 @@ class Partition:
         }
 
 
-def partition(network: Network, table: Measurements, rule: SeedRule, zero_injections: ZeroInjections) -> Partition:
+def grow_areas(network: Grid, table: Measurements, rule: SeedRule, zero_injections: ZeroInjections) -> Partition:
     """The areas as they grow. Only where the meters are counts, and the network need not be observable."""
-    meters = Meters(network, table, zero_injections)
-    structure = Structure(meters)
+    meters = GridMeters(network, table, zero_injections)
+    structure = GridStructure(meters)
     if not (meters.usable & ~meters.exact).any():
         raise InputError(f"{meters.table.source}: the table has no readings to count. Add one row for each.")
     ground = Ground(network, network.live, network.closed)

@@ -9,6 +9,7 @@ import numpy as np
 from harmoscope.models.arrays import Complexes
 from harmoscope.phasor_se.areas.division import Division
 from harmoscope.phasor_se.areas.partition import Partition
+from harmoscope.phasor_se.results import Solved
 from harmoscope.phasor_se.transmission.results import GridEstimate
 
 
@@ -28,15 +29,8 @@ class Check:
 class Round:
     """One partition and its tests. There is no merge, and no coordinator's test, if an area blames a reading."""
 
-    division: Division
     areas: list[Check]
     coordinator: Check | None = None
-
-    def summary(self) -> dict[str, Any]:
-        return {
-            "areas": [asdict(check) for check in self.areas],
-            "coordinator": self.coordinator and asdict(self.coordinator),
-        }
 
 
 class AreaEstimate(GridEstimate):
@@ -45,20 +39,19 @@ class AreaEstimate(GridEstimate):
     `merge_gap_pu` is how far the single merge of the local estimates lay from the final state.
     """
 
-    def __init__(self, *arguments: Any, rounds: list[Round], merged: Complexes) -> None:
-        super().__init__(*arguments)
-        self.rounds = rounds
+    def __init__(self, solved: Solved, rounds: list[Round], division: Division, merged: Complexes) -> None:
+        super().__init__(solved)
+        self.rounds, self._division = rounds, division
         self.merge_gap_pu = float(np.fmax.reduce(np.abs(merged - self.voltages_pu)))
 
     @cached_property
     def partition(self) -> Partition:
-        division = self.rounds[-1].division
-        return Partition(division, division.hosts)
+        return Partition(self._division, self._division.hosts)
 
     def summary(self) -> dict[str, Any]:
         layout = self.partition.summary()
         return super().summary() | {
             **{name: layout[name] for name in ("areas", "joined")},
-            "rounds": [each.summary() for each in self.rounds],
+            "rounds": [asdict(each) for each in self.rounds],
             "merge_gap_pu": self.merge_gap_pu,
         }

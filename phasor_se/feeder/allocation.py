@@ -40,7 +40,7 @@ class Allocation:
         records = [
             {"id": f"pseudo_{kind}_{bus}_{phase}", "kind": kind, "bus": bus, "phase": phase, "value": 0, "sigma": 1}
             for kind, unread in zip("pq", self._unread, strict=True)
-            for bus, phase in (feeder.buses[node].rsplit(".", 1) for node in np.flatnonzero(unread))
+            for bus, phase in (feeder.labels[node].rsplit(".", 1) for node in np.flatnonzero(unread))
         ]
         self._pseudo = from_records(records)
         if taken := set(self._pseudo.ids).intersection(meters.table.ids):
@@ -101,7 +101,7 @@ class Allocation:
         inflows, cut = np.zeros(feeder.count), np.zeros(len(paths), bool)
         members: dict[int, dict[str, list[int]]] = {}
         for end in np.flatnonzero(np.isin(paths, paths[metered])).tolist():
-            members.setdefault(paths[end], {}).setdefault(feeder.bus_names[ends.nodes[end]], []).append(end)
+            members.setdefault(paths[end], {}).setdefault(feeder.buses[ends.nodes[end]], []).append(end)
         joined = [sparse.csr_array((0, feeder.count), dtype=int)]
         for sides in members.values():
             if len(sides) == 2 and any(metered[side].all() for side in sides.values()):

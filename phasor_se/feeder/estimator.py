@@ -1,27 +1,27 @@
-"""The estimator of a feeder: the balanced networks' own, on a node for each phase, or else the sweep."""
+"""The estimator of a feeder: over the whole network, with a node for each phase, or else by the sweep."""
 
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from harmoscope.models.arrays import Bools, Floats
 from harmoscope.models.errors import EstimationError
-from harmoscope.phasor_se.bad_data import Cleaned, clean
+from harmoscope.phasor_se.bad_data import Cleaned
 from harmoscope.phasor_se.equations import polar
+from harmoscope.phasor_se.estimator import NetworkEstimator
 from harmoscope.phasor_se.feeder.allocation import Allocation
 from harmoscope.phasor_se.feeder.meters import FeederMeters
 from harmoscope.phasor_se.feeder.network import Feeder
 from harmoscope.phasor_se.feeder.observability import FeederStructure
 from harmoscope.phasor_se.feeder.radial import Radial
 from harmoscope.phasor_se.feeder.results import FeederEstimate
-from harmoscope.phasor_se.feeder.sweep import Sweep
+from harmoscope.phasor_se.feeder.sweep import Spread, Sweep
 from harmoscope.phasor_se.measurements import Measurements, check_numbers
+from harmoscope.phasor_se.observability import Scope
 from harmoscope.phasor_se.orthogonal import OrthogonalGain
-from harmoscope.phasor_se.transmission.estimator import GridEstimator
-from harmoscope.phasor_se.transmission.observability import Scope
-from harmoscope.phasor_se.wls import Problem
+from harmoscope.phasor_se.settings import Settings, check_choice
+from harmoscope.phasor_se.wls import Problem, Solver
 
 # Beyond these, rounding in the normal equations reaches 1 % of a voltmeter's weight, or 1e-5 of a reading's variance.
 _MOST_TRACE, _MOST_WEIGHT = 5e18, 5e15
@@ -30,36 +30,32 @@ _RESOLUTION_PU = 5e-14  # no sigma is finer than what this much voltage drives t
 _MOST_RIVALS = 6
 
 
-class FeederEstimator(GridEstimator):
-    methods = ("wls", "lav", "sweep")
-    _meters_kind, _estimate_kind = FeederMeters, FeederEstimate  # type: ignore[assignment]
-    _structure_kind = FeederStructure
+class FeederEstimator(NetworkEstimator):
     meters: FeederMeters
 
-    def __init__(self, network: Feeder, measurements: Measurements, *, allocate: float = 0, **options: Any) -> None:
-        radial = Radial(network) if options.get("method") == "sweep" else None
-        self._allocation, table = None, measurements
+    def __init__(
+        self, feeder: Feeder, measurements: Measurements, settings: Settings, allocate: bool | float = False
+    ) -> None:
+        check_choice("method for a feeder", settings.method, ("wls", "lav", "sweep"))
+        radial = Radial(feeder) if settings.method == "sweep" else None
+        self._allocation, table, zero_injections = None, measurements, settings.zero_injections
         if allocate and len(measurements):
-            options["zero_injections"] = options.get("zero_injections") or True
-            self._allocation = Allocation(FeederMeters(network, measurements, options["zero_injections"]), allocate)
+            zero_injections = True if zero_injections is False else zero_injections
+            self._allocation = Allocation(FeederMeters(feeder, measurements, zero_injections), allocate)
             table = self._allocation.completed(measurements)
-        super().__init__(network, table, **options)  # type: ignore[arg-type]
-        self.measurements = measurements
-        largest_pu = np.abs(network.admittance.data).max(initial=0)
+        largest_pu = np.abs(feeder.admittance.data).max(initial=0)
+        tolerance = max(settings.tolerance, min(1e-16 * largest_pu, 1e-5))  # smaller steps are rounding error
+        meters = FeederMeters(feeder, table, zero_injections)
+        super().__init__(measurements, FeederStructure(meters), replace(settings, tolerance=tolerance))
         self._has_switches = largest_pu > _MOST_ADMITTANCE_PU
-        self.tolerance = max(self.tolerance, min(1e-16 * largest_pu, 1e-5))  # smaller steps are rounding error
-        self._sweep = Sweep(radial, self.meters, self.meters.usable, self.max_iterations) if radial else None
+        self._sweep = Sweep(radial, meters, meters.usable, settings.max_iterations) if radial else None
 
-    def estimate_table(self, table: Measurements) -> FeederEstimate:
-        check_numbers(table, table.values, table.sigmas)
+    def estimate(self, table: Measurements) -> FeederEstimate:
+        check_numbers(table)  # before the allocation works with them
         whole = self._allocation.completed(table) if self._allocation else table
-        estimate = super().estimate_table(whole)
-        assert isinstance(estimate, FeederEstimate)
-        estimate.allocated = list(whole.ids[len(table) :])
-        if sweep := self._sweep:
-            problem = estimate._solution.problem
-            estimate.spread = cache(lambda: sweep.spread(problem.values, problem.weights))
-        return estimate
+        solved = self._solved(whole)
+        spread = Spread(self._sweep, solved.cleaned.solution.problem) if self._sweep else None
+        return FeederEstimate(solved, list(whole.ids[len(table) :]), spread)
 
     @cached_property
     def _stiffness(self) -> Floats:
@@ -80,25 +76,25 @@ class FeederEstimator(GridEstimator):
 
     def _with_rivals_tried(self, problem: Problem, cleaned: Cleaned) -> Cleaned:
         """A flow and the load at its end differ only by the losses, which a linear test can misjudge."""
-        if self.method == "lav" or cleaned.gave_up:
+        if self.settings.method == "lav" or cleaned.gave_up:
             return cleaned
         rivals = [(group, row) for group in cleaned.groups if group[1:] for row in group[:2]]
         for group, row in rivals[:_MOST_RIVALS]:
             if group in cleaned.groups:
                 suspects = [each for each in cleaned.removed if each not in group] + [row]
-                other = clean(problem, self.bad_data, self.alpha, self._solver, self.structure.critical, suspects)
+                other = self._clean(problem, self._solver, suspects)
                 if len(other.groups) < len(cleaned.groups) and other.cost < cleaned.cost - cleaned.limit**2:
                     cleaned = replace(other, iterations=other.iterations + cleaned.iterations)
         return cleaned
 
-    def _solve(self, problem: Problem) -> Cleaned:
+    def _solve(self, problem: Problem, scope: Scope, solver: Solver) -> Cleaned:
         """The sweep has no test for bad data, so its tests and its objective are those of the whole network."""
-        cleaned = self._with_rivals_tried(problem, super()._solve(problem))
+        cleaned = self._with_rivals_tried(problem, super()._solve(problem, scope, solver))
         if not self._sweep or not cleaned.solution.converged:
             return cleaned
         tested = cleaned.solution
         try:
-            voltages, sweeps = self._sweep.estimate(tested.problem.values, tested.problem.weights, self.tolerance)
+            voltages, sweeps = self._sweep.estimate(tested.problem)
         except EstimationError as error:
             if not (bad := self.meters.ids(cleaned.removed)):
                 raise

@@ -1,33 +1,36 @@
 """Readings placed on a feeder: their rows, then the zero injections', then the feeder's own ties."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from harmoscope.models.arrays import Bools, Floats, Ints
 from harmoscope.models.errors import listing
-from harmoscope.phasor_se.equations import ANGLE, MAGNITUDE, Equations
+from harmoscope.phasor_se.equations import ANGLE, MAGNITUDE, Equations, LinearEquations
 from harmoscope.phasor_se.feeder.network import BASE_KVA, Feeder
 from harmoscope.phasor_se.feeder.ties import EXACT_SIGMA_PU
-from harmoscope.phasor_se.transmission.meters import LinearEquations, Meters
+from harmoscope.phasor_se.measurements import Measurements
+from harmoscope.phasor_se.meters import Meters, ZeroInjections
 
 _PHASES = {"a": "a", "b": "b", "c": "c", "1": "a", "2": "b", "3": "c", "l1": "a", "l2": "b", "l3": "c"}
 
 
 class FeederMeters(Meters):
-    network: Feeder  # type: ignore[assignment]
+    network: Feeder
 
-    def __init__(self, network: Feeder, *arguments: Any, **options: Any) -> None:
-        super().__init__(network, *arguments, **options)  # type: ignore[arg-type]
+    def __init__(self, network: Feeder, table: Measurements, zero_injections: ZeroInjections = False) -> None:
+        super().__init__(network, table, zero_injections)
         self.first_tie = len(self.read) - len(network.ties.nodes)
         self.exact[self.first_tie :] = network.ties.sigmas <= EXACT_SIGMA_PU
-        self.nodes: Ints = network.terminal_buses[self.terminals]
 
     def _rows(self) -> tuple[Ints, Ints]:
         (terminals, read), ties = super()._rows(), self.network.ties
         tied = self.network.first_tie + np.arange(len(ties.nodes))
         return np.concatenate([terminals, tied]), np.concatenate([read, ties.quantities])
+
+    def names(self, rows: list[int]) -> list[str]:
+        ids = self.table.ids
+        return [ids[row] if row < len(ids) else self.network.ties.names[row - self.first_tie] for row in rows]
 
     @cached_property
     def equations(self) -> Equations:
@@ -63,19 +66,6 @@ class FeederMeters(Meters):
             used[self.first_tie + row] = not read[phases].all()
         return used
 
-    def _terminal(self, index: int) -> int:
-        feeder, table = self.network, self.table
-        kind, to_bus, branch = table.kinds[index], table.to_buses[index], table.branches[index]
-        node = self._node(index)
-        if not to_bus and not branch:
-            if kind in ("pf", "qf"):
-                raise table.error(index, "a flow needs the bus that it goes toward. Fill in to_bus.")
-            return node if kind in ("vm", "va") else feeder.count + node
-        if kind in ("vm", "va", "p", "q"):
-            cure = f", or use the kind {kind}f for a flow" if kind in ("p", "q") else ""
-            raise table.error(index, f"the kind {kind} is read at a bus. Leave to_bus and branch empty{cure}.")
-        return 2 * feeder.count + self._end(index, node)
-
     def _bus(self, index: int, name: str) -> dict[str, int]:
         if (nodes := self.network.bus(name)) is None:
             raise self.table.error(index, self.network.no_bus(name))
@@ -95,11 +85,10 @@ class FeederMeters(Meters):
             )
         return nodes[phase]
 
-    def _end(self, index: int, node: int) -> int:
-        feeder, table = self.network, self.table
-        to_bus, branch = table.to_buses[index], table.branches[index].lower()
+    def _end(self, index: int, node: int, to_bus: str, branch: str) -> int:
+        feeder, table, branch = self.network, self.table, branch.lower()
         if to_bus:
-            far = feeder.bus_names[next(iter(self._bus(index, to_bus).values()))]
+            far = feeder.buses[next(iter(self._bus(index, to_bus).values()))]
             ends = feeder.between.get((node, far), [])
         else:
             ends = np.flatnonzero(feeder.ends.nodes == node).tolist()

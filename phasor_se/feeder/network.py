@@ -1,23 +1,24 @@
-"""A feeder in per unit. Its nodes, one for each phase of each bus, stand where a balanced network has buses.
+"""A feeder in per unit, with a node for each phase of each bus.
 
-Meters sit at terminals, each a row of `currents`: first every node's voltage, then every node's injection, then each
-conductor at each end of each branch, then the `Ties`.
+Its branch ends are each conductor at each end of each branch. After their terminals come those of the `Ties`.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from harmoscope.models.arrays import Bools, Complexes, Ints
+from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
 from harmoscope.models.errors import InputError, listing, suggestion, warn
-from harmoscope.phasor_se.equations import ACTIVE, REACTIVE, Equations, polar
+from harmoscope.phasor_se.equations import Equations, polar
 from harmoscope.phasor_se.feeder.graph import parts, picker
-from harmoscope.phasor_se.feeder.opendss import PHASES, Circuit, Element
+from harmoscope.phasor_se.feeder.opendss import PHASES, Circuit, Element, Source
 from harmoscope.phasor_se.feeder.ties import Ties
+from harmoscope.phasor_se.network import Network
 
 BASE_KVA = 100.0  # of one phase
 _INDUCED_PU = 0.05
@@ -32,32 +33,40 @@ class Ends:
     to_buses: list[str]  # of a transformer with three windings, the first other bus
 
 
-class Feeder:
+class Feeder(Network):
     def __init__(self, circuit: Circuit) -> None:
         self.circuit, self.source, self.taps = circuit, circuit.source, circuit.taps
-        self.bus_names = [bus for bus, _ in circuit.nodes]
+        self.buses: list[str] = [bus for bus, _ in circuit.nodes]
         self.phases = [PHASES[number - 1] for _, number in circuit.nodes]
-        self.buses = np.array([f"{bus}.{phase}" for bus, phase in zip(self.bus_names, self.phases, strict=True)])
         self.nodes_of: dict[str, dict[str, int]] = {}
-        for node, (bus, phase) in enumerate(zip(self.bus_names, self.phases, strict=True)):
+        for node, (bus, phase) in enumerate(zip(self.buses, self.phases, strict=True)):
             self.nodes_of.setdefault(bus, {})[phase] = node
-        self.count, self.bases_v = len(self.buses), circuit.bases_v
+        self.bases_v = circuit.bases_v
         self.branches = [each for each in circuit.elements if len(self.buses_of(each)) > 1]
         self.links = self._stacked([each.links for each in self.branches], self.branches)
-        joined = [self.joining(source.nodes) for source in circuit.sources]
-        self.components = parts(sparse.vstack([self.links, *joined], format="csr"))
         self.fed: Bools = self.among(source.nodes for source in circuit.sources)
-        self.live: Bools = np.isin(self.components, self.components[self.fed])
         self.loaded: Bools = self.among(each.nodes for each in circuit.injectors)
         self.admittance = self._scatter(circuit.elements) @ self._admittances(circuit.elements)
-        self.flat_state = polar(self._unloaded_pu())
         self._check_voltages()
 
     def __repr__(self) -> str:
         return f"<Feeder {self.source}: {len(self.nodes_of)} buses, {self.count} nodes, {len(self.branches)} branches>"
 
+    @cached_property
+    def labels(self) -> np.ndarray:
+        return np.array([f"{bus}.{phase}" for bus, phase in zip(self.buses, self.phases, strict=True)])
+
+    @cached_property
+    def components(self) -> Ints:
+        joined = [self.joining(source.nodes) for source in self.circuit.sources]
+        return parts(sparse.vstack([self.links, *joined], format="csr"))
+
+    @cached_property
+    def live(self) -> Bools:
+        return np.isin(self.components, self.components[self.fed])
+
     def buses_of(self, element: Element) -> list[str]:
-        return list(dict.fromkeys(self.bus_names[node] for node in element.nodes.tolist()))
+        return list(dict.fromkeys(self.buses[node] for node in element.nodes.tolist()))
 
     def among(self, groups: Iterable[Ints]) -> Bools:
         return np.bincount(np.concatenate([np.zeros(0, int), *groups]), minlength=self.count) > 0
@@ -80,22 +89,21 @@ class Feeder:
     def no_bus(self, name: str) -> str:
         return f"there is no bus {name[:40]} in {self.source}. {suggestion(name, self.nodes_of)}"
 
-    def indices(self, buses: Iterable[int | str]) -> Ints:
-        """The nodes of these buses."""
-        nodes: list[int] = []
-        for name in map(str, buses):
-            if (phases := self.bus(name)) is None:
-                raise InputError(self.no_bus(name))
-            nodes += phases.values()
-        return np.array(nodes, int)
+    def nodes_at(self, bus: str) -> Iterable[int]:
+        if (phases := self.bus(bus)) is None:
+            raise InputError(self.no_bus(bus))
+        return phases.values()
 
-    def named(self, nodes: Bools) -> list[str]:
-        """The buses that have any of these nodes."""
-        return list(dict.fromkeys(self.bus_names[node] for node in np.flatnonzero(nodes).tolist()))
+    def node_columns(self) -> dict[str, Any]:
+        return {"bus": self.buses, "phase": self.phases}
 
-    @property
-    def zero_injection_buses(self) -> Ints:
+    @cached_property
+    def zero_injection_nodes(self) -> Ints:
         return np.flatnonzero(self.live & ~self.loaded & ~self.fed)
+
+    def impedance_pu(self, source: Source) -> Complexes:
+        volts = self.bases_v[source.nodes]
+        return source.impedance_ohm * 1e3 * BASE_KVA / np.outer(volts, volts)
 
     def _stacked(self, blocks: list[np.ndarray], elements: list[Element]) -> sparse.csr_array:
         """The rows of each element's block, one below the other, with the columns at its nodes."""
@@ -117,14 +125,14 @@ class Feeder:
         blocks = [each.admittance_s * np.outer(volts[each.nodes], volts[each.nodes]) for each in elements]
         return self._stacked(blocks, elements).astype(complex)
 
-    def _unloaded_pu(self) -> Complexes:
-        """With no load. Unlike a flat start, this has the transformers' shifts and taps in it."""
+    @cached_property
+    def flat_state(self) -> Floats:
+        """The voltages with no load, which have the transformers' shifts and taps in them."""
         total, driven = self.admittance + sparse.diags_array(1.0 * ~self.live), np.zeros(self.count, complex)
         for source in self.circuit.sources:
-            volts, pick = self.bases_v[source.nodes], picker(source.nodes, self.count)
-            y = np.linalg.inv(source.impedance_ohm) * np.outer(volts, volts) / (1e3 * BASE_KVA)
+            pick, y = picker(source.nodes, self.count), np.linalg.inv(self.impedance_pu(source))
             total = total + pick.T @ sparse.csr_array(y) @ pick
-            driven[source.nodes] += y @ (source.emf_v / volts)
+            driven[source.nodes] += y @ (source.emf_v / self.bases_v[source.nodes])
         try:
             voltages = splu(sparse.csc_matrix(total)).solve(driven)
         except RuntimeError:
@@ -132,20 +140,20 @@ class Feeder:
                 f"{self.source}: a part of the circuit has no path to the ground, so its voltages are not defined. "
                 "Leave the transformers' ppm_antifloat above zero."
             ) from None
-        return np.where(self.live, voltages, 1.0)
+        return polar(np.where(self.live, voltages, 1.0))
 
     def _check_voltages(self) -> None:
         solved_v, start_pu = self.circuit.solved_v, self.flat_state[:, 1]
         if solved_v is not None and (back_fed := ~self.live & (np.abs(solved_v) > _INDUCED_PU * self.bases_v)).any():
             raise InputError(
-                f"{self.source}: {listing(self.buses[back_fed])} have no supply, yet take a voltage from the other "
+                f"{self.source}: {listing(self.labels[back_fed])} have no supply, yet take a voltage from the other "
                 "phases. That is not supported: check the phases of the elements there, or open all three."
             )
         if not self.live.all():
-            warn(f"{self.source}: no source reaches {listing(self.buses[~self.live])}, so they have no estimate.")
+            warn(f"{self.source}: no source reaches {listing(self.labels[~self.live])}, so they have no estimate.")
         if (odd := (start_pu < 0.7) | (start_pu > 1.4)).any():
             warn(
-                f"{self.source}: with no load, {listing(self.buses[odd])} are far from 1 pu "
+                f"{self.source}: with no load, {listing(self.labels[odd])} are far from 1 pu "
                 f"({start_pu[odd][0]:.3g}). Check Set VoltageBases: readings are in pu of those."
             )
 
@@ -161,7 +169,7 @@ class Feeder:
             for node in branch.nodes.tolist():
                 branches.append(number)
                 nodes.append(node)
-                to_buses.append(second if self.bus_names[node] == first else first)
+                to_buses.append(second if self.buses[node] == first else first)
         return Ends(np.array(branches, int), np.array(nodes, int), to_buses)
 
     @cached_property
@@ -169,7 +177,7 @@ class Feeder:
         nodes = self.ends.nodes.tolist()
         return {
             "branch": [self.branches[number].name for number in self.ends.branches.tolist()],
-            "bus": [self.bus_names[node] for node in nodes],
+            "bus": [self.buses[node] for node in nodes],
             "to_bus": self.ends.to_buses,
             "phase": [self.phases[node] for node in nodes],
         }
@@ -181,7 +189,7 @@ class Feeder:
         buses = [self.buses_of(branch) for branch in self.branches]
         for end, (branch, node) in enumerate(zip(self.ends.branches.tolist(), self.ends.nodes.tolist(), strict=True)):
             for bus in buses[branch]:
-                if bus != self.bus_names[node]:
+                if bus != self.buses[node]:
                     found.setdefault((node, bus), []).append(end)
         return found
 
@@ -193,15 +201,15 @@ class Feeder:
 
     @cached_property
     def ties(self) -> Ties:
-        return Ties(self, BASE_KVA)
+        return Ties(self)
 
     @cached_property
-    def terminal_buses(self) -> Ints:
+    def terminal_nodes(self) -> Ints:
         return np.concatenate([np.arange(self.count), np.arange(self.count), self.ends.nodes, self.ties.nodes])
 
     @cached_property
     def terminal_live(self) -> Bools:
-        live = self.live[self.terminal_buses]
+        live = self.live[self.terminal_nodes]
         live[2 * self.count : self.first_tie] &= abs(self.end_links).sum(axis=1) > 0
         return live
 
@@ -209,9 +217,13 @@ class Feeder:
     def ends_live(self) -> Bools:
         return self.terminal_live[2 * self.count : self.first_tie]
 
+    @cached_property
+    def end_count(self) -> int:
+        return len(self.ends.nodes)
+
     @property
     def first_tie(self) -> int:
-        return 2 * self.count + len(self.ends.nodes)
+        return 2 * self.count + self.end_count
 
     @cached_property
     def currents(self) -> sparse.csr_array:
@@ -220,19 +232,13 @@ class Feeder:
 
     @cached_property
     def _voltages(self) -> sparse.csr_array:
-        own = picker(self.terminal_buses[: self.first_tie], self.count)
+        own = picker(self.terminal_nodes[: self.first_tie], self.count)
         return sparse.csr_array(sparse.vstack([own, self.ties.voltages], format="csr"))
 
     def equations(self, quantities: Ints, terminals: Ints, kind: type[Equations] = Equations) -> Equations:
         return kind(quantities, self._voltages[terminals], self.currents[terminals])
 
-    @cached_property
-    def powers(self) -> Equations:
-        """P and Q of every injection, then of every end."""
-        terminals = np.arange(self.count, self.first_tie)
-        return self.equations(np.tile([ACTIVE, REACTIVE], len(terminals)), np.repeat(terminals, 2))
-
     def terminal_powers(self, voltages_pu: Complexes) -> Complexes:
         """The power at each terminal, in pu."""
         voltages_pu = np.nan_to_num(voltages_pu)
-        return voltages_pu[self.terminal_buses] * np.conj(self.currents @ voltages_pu)
+        return voltages_pu[self.terminal_nodes] * np.conj(self.currents @ voltages_pu)

@@ -15,12 +15,12 @@ from harmoscope.phasor_se.feeder.graph import parts, picker
 from harmoscope.phasor_se.feeder.meters import FeederMeters
 from harmoscope.phasor_se.feeder.network import Feeder
 from harmoscope.phasor_se.modular import PRIME, residues
-from harmoscope.phasor_se.transmission.observability import Observability, Scope, Structure
+from harmoscope.phasor_se.observability import Observability, Scope, Structure
 
 
 class FeederStructure(Structure):
     meters: FeederMeters
-    network: Feeder  # type: ignore[assignment]
+    network: Feeder
 
     @cached_property
     def coefficients(self) -> Ints:
@@ -39,7 +39,7 @@ class FeederStructure(Structure):
         feeder, meters, rows = self.network, self.meters, self.meters.equations.rows
         unknown = self.unknown(used)
         if not partial and (unknown & feeder.live).any():
-            raise self._unobservable(unknown & feeder.live, used)
+            raise self._refusal(unknown & feeder.live, used)
         while True:
             useless = np.bincount(rows.owner, unknown[rows.nodes], rows.count) > 0
             # A source's rows reach its neighbours only through its own small impedance.
@@ -50,48 +50,27 @@ class FeederStructure(Structure):
             used = used & ~useless
             unknown = self.unknown(used)
         if unknown.all():
-            raise self._unobservable(feeder.live, used)
+            raise self._refusal(feeder.live, used)
         held = np.column_stack([unknown, unknown])
         return Scope(used, held, ~held, np.full(feeder.count, -1))
 
-    def _unobservable(self, unseen: Bools, used: Bools) -> EstimationError:
-        feeder, meters = self.network, self.meters
+    def _refusal(self, unseen: Bools, used: Bools) -> EstimationError:
         cure = (
             "Read P and Q there, as a load or as a flow. Or use --zero-injections for buses with no load, --allocate "
             "for loads with no meter, or --partial to estimate the rest."
         )
-        if not (used & meters.at_voltage & meters.reactive).any():
-            cure = "No voltage magnitude (kind vm) is read: add one."
-        return EstimationError(
-            f"{meters.table.source}: the feeder is unobservable: the readings do not determine the voltage at "
-            f"{listing(feeder.buses[unseen], 30)} (bus.phase). {cure}"
-        )
+        return self._unobservable(f"{listing(self.network.labels[unseen], 30)} (bus.phase)", used, cure)
 
     def report(self) -> Observability:
         feeder, meters = self.network, self.meters
         used = meters.with_ties(meters.usable)
-        halves = active, reactive = self.halves(used)
-        active_only = not (used & meters.reactive)[: len(meters.table)].any() and bool(len(meters.table))
-        drift = active.null_vector()
-        unseen = feeder.live & ((drift != 0) | (False if active_only else reactive.null_vector() != 0))
+        drift = self.gain(used & meters.active).null_vector()
+        unseen = feeder.live & (drift != 0 if self.active_only(used) else self.unknown(used))
         owners = np.repeat(np.arange(len(feeder.branches)), [len(branch.links) for branch in feeder.branches])
         cut = np.unique(owners[(feeder.links @ drift % PRIME != 0) & (abs(feeder.links) @ feeder.live > 0)])
-        names, buses = np.unique(feeder.bus_names, return_inverse=True)
-        labels = parts(abs(feeder.links[np.flatnonzero(~np.isin(owners, cut))]) @ picker(buses, len(names)))[buses]
-        islands: dict[int, dict[str, None]] = {}
-        for node in np.flatnonzero(feeder.live).tolist():
-            islands.setdefault(labels[node], {})[feeder.bus_names[node]] = None
+        names, buses = np.unique(feeder.buses, return_inverse=True)
+        islands = parts(abs(feeder.links[np.flatnonzero(~np.isin(owners, cut))]) @ picker(buses, len(names)))[buses]
         injections = used & meters.active & (meters.terminals == feeder.count + meters.nodes)
-        borders = feeder.among(feeder.branches[number].nodes for number in cut)
-        sets = [meters.ids(members) for half in halves for members in half.critical_sets()]
-        return Observability(
-            observable=not unseen.any(),
-            active_only=active_only,
-            islands=[list(island) for island in islands.values()],
-            unobservable_buses=feeder.named(unseen),
-            unobservable_branches=[tuple(feeder.buses_of(feeder.branches[number])[:2]) for number in cut],
-            critical=meters.ids(active.critical() | reactive.critical()),
-            critical_sets=[members for members in sets if len(members) > 1],
-            candidates=feeder.named(borders & ~feeder.among([meters.nodes[injections]])),
-            degrees_of_freedom=int(used.sum() - sum(np.count_nonzero(~half.free) for half in halves)),
-        )
+        candidates = feeder.among(feeder.branches[k].nodes for k in cut) & ~feeder.among([meters.nodes[injections]])
+        ends = [tuple(feeder.buses_of(feeder.branches[k])[:2]) for k in cut]
+        return self._verdict(used, unseen, islands, ends, candidates)

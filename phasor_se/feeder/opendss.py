@@ -12,7 +12,7 @@ import numpy as np
 from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.models.arrays import Complexes, Floats, Ints
 from harmoscope.models.errors import EstimationError, InputError, warn
-from harmoscope.phasor_se.feeder.script import Script, engine, engine_error, run
+from harmoscope.phasor_se.feeder.script import Script, engine, engine_error, reason, run
 from harmoscope.phasor_se.feeder.vocabulary import INJECTORS
 from harmoscope.phasor_se.feeder.worker import call, reached
 
@@ -98,8 +98,9 @@ def _read(path: str) -> Circuit:
         try:
             return _Reader(dss, str(path)).circuit(commands)
         except engine_error() as error:
-            reason = " ".join(str(error.args[-1]).split())[:300]
-            raise InputError(f"{path}: OpenDSS cannot build the circuit: {reason} Correct that element.") from None
+            raise InputError(
+                f"{path}: OpenDSS cannot build the circuit: {reason(error)} Correct that element."
+            ) from None
 
 
 def _settle(dss: Any) -> bool:
@@ -244,11 +245,17 @@ class _Reader:
     def injector(self) -> Injector:
         name, ends = self.active.Name().lower(), [node for terminal in self.terminals() for node in terminal]
         grounded, constant_kva = any(number == 0 for _, number in ends), None
-        if name.startswith("load.") and not ends[-1][1]:
+        if name.startswith("load."):
             value = self.dss.Properties.Value
-            if value("model") == "1":
-                scale = self.dss.Solution.LoadMult() if value("status").lower() == "variable" else 1.0
-                constant_kva = scale * complex(float(value("kw")), float(value("kvar")))
+            try:
+                kva = complex(float(value("kw")), float(value("kvar")))
+            except ValueError:
+                raise InputError(
+                    f"{self.source}: {self.active.Name()} has kw={value('kw')} and pf={value('pf')}, which gives no "
+                    "power. Give a pf from -1 to 1, and write numbers with a point: a comma begins the next property."
+                ) from None
+            if value("model") == "1" and not ends[-1][1]:
+                constant_kva = kva * (self.dss.Solution.LoadMult() if value("status").lower() == "variable" else 1.0)
         return Injector(name, self.placed(ends), grounded, constant_kva)
 
     def element(self) -> Element:

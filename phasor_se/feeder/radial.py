@@ -21,11 +21,10 @@ class Tree:
     """Each live bus's depth, and the branches that feed it from its parent, parents first."""
 
     def __init__(self, feeder: Feeder, job: str, cure: str) -> None:
-        self.feeder = feeder
         sources = feeder.circuit.sources
         if sources[1:]:
             raise InputError(f"{feeder.source}: {job} needs one source, but {sources[1].name} is a second. {cure}")
-        self.root = feeder.bus_names[sources[0].nodes[0]]
+        self.root = feeder.buses[sources[0].nodes[0]]
         self.depths, self.parents = {self.root: 0}, {self.root: self.root}
         self.feeds: dict[str, list[int]] = {}
         touching: dict[str, list[int]] = {}
@@ -77,11 +76,10 @@ class Radial:
         for child, numbers in tree.feeds.items():
             levels.setdefault(tree.depths[child], []).extend(self._line(feeder.branches[k], child) for k in numbers)
         self.levels = [Level(*map(np.array, zip(*lines, strict=True))) for lines in levels.values()]
-        self.depths = [tree.depths.get(bus, 0) for bus in feeder.bus_names]
+        self.depths = [tree.depths.get(bus, 0) for bus in feeder.buses]
         source = feeder.circuit.sources[0]
-        volts = feeder.bases_v[source.nodes]
-        self.root, self.emf = source.nodes, source.emf_v / volts
-        self.source_impedance = source.impedance_ohm * 1e3 * BASE_KVA / np.outer(volts, volts)
+        self.root, self.emf = source.nodes, source.emf_v / feeder.bases_v[source.nodes]
+        self.source_impedance = feeder.impedance_pu(source)
 
     def _unsupported(self, what: str) -> InputError:
         return NotLines(f"{self.feeder.source}: the sweep {what}. Use {self._instead}.")
@@ -92,7 +90,7 @@ class Radial:
         volts = feeder.bases_v[line.nodes]
         if len(pairs) > 3 or any(len(pair) != 2 for pair in pairs) or np.ptp(volts) > 1e-9 * volts[0]:
             raise self._unsupported(f"needs lines from phase to phase on one voltage base, unlike {line.name}")
-        near, far = np.array(pairs).T[:: 1 if feeder.bus_names[line.nodes[pairs[0][1]]] == child else -1]
+        near, far = np.array(pairs).T[:: 1 if feeder.buses[line.nodes[pairs[0][1]]] == child else -1]
         series, count = -line.admittance_s[np.ix_(near, far)], len(pairs)
         charging = np.abs(line.admittance_s[np.ix_(near, near)] - series).max()
         # OpenDSS gives every line a trace of capacitance, and rounding adds to it.

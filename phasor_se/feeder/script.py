@@ -24,6 +24,7 @@ _LIMIT_BYTES, _MOST_LINES = 64 * 2**20, 1_000_000
 _DEEPEST, _MOST_FILES, _MOST_SOLVES = 20, 10_000, 100
 _PERMISSIONS = ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f]")
+_WRAPPED_ERROR = re.compile(r"Intrinsic Function: (?P<subject>.*?) Error Description: (?P<what>.*?) Probable Cause:")
 _UNSETTLED_CONTROLS = 485  # OpenDSS's number for that error
 
 
@@ -42,6 +43,20 @@ def engine() -> Iterator[Any]:
 
 def engine_error() -> type[Exception]:
     return import_extra("opendssdirect", "opendss").DSSException
+
+
+def reason(error: Exception) -> str:
+    """What an error of the engine says, as a sentence, without its number and the engine's inner workings."""
+    text = " ".join(str(error.args[-1]).split())
+    if wrapped := _WRAPPED_ERROR.search(text):
+        subject = wrapped["subject"]
+        text = f"{subject}: {wrapped['what']}" if re.fullmatch(r'\w+: "[^"]*"', subject) else wrapped["what"]
+    text = re.sub(
+        r'(Invalid inline math entry|Floating point number conversion error for string): (".*")',
+        r"\2 is not a number",
+        text,
+    )
+    return text.removeprefix("Warning: ")[:300].rstrip(".") + "."
 
 
 def run(dss: Any, command: str) -> bool:
@@ -165,8 +180,7 @@ class Script:
             except _Refusal as refusal:
                 raise InputError(f"{path}, line {number}: {refusal}") from None
             except engine_error() as error:
-                reason = " ".join(str(error.args[-1]).split())[:300]
-                raise InputError(f"{path}, line {number}: OpenDSS says: {reason} Correct the line.") from None
+                raise InputError(f"{path}, line {number}: OpenDSS says: {reason(error)} Correct the line.") from None
         if commented:
             warn(f"{path}: a comment that begins with /* never ends, so the rest of the file was not read.")
         self._open.pop()

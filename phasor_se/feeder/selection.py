@@ -22,7 +22,8 @@ from harmoscope.phasor_se.feeder.opendss import PHASES
 from harmoscope.phasor_se.feeder.radial import NotLines, Radial, Tree
 from harmoscope.phasor_se.feeder.sweep import Sweep
 from harmoscope.phasor_se.measurements import Measurements
-from harmoscope.phasor_se.transmission.meters import ZeroInjections
+from harmoscope.phasor_se.meters import ZeroInjections
+from harmoscope.phasor_se.settings import Settings
 from harmoscope.phasor_se.wls import solve
 
 _MOST_CELLS = 20_000_000  # plans times readings
@@ -31,38 +32,35 @@ _TOLERANCE, _MOST_SWEEPS = 1e-9, 50
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Norms are in pu of 100 kVA, and infinite for a plan that gives no estimate."""
+    """The plans, the best first. Norms are in pu of 100 kVA, and infinite for a plan that gives no estimate."""
 
     pool: Measurements
     members: Bools  # (plans, readings of the pool)
-    norms: Floats  # (plans, phases)
+    norms_pu: Floats  # (plans, phases)
     voltages_pu: Complexes  # (plans, nodes)
 
     @property
-    def combined_norms(self) -> Floats:
-        return np.linalg.norm(self.norms, axis=1)
-
-    @property
-    def best(self) -> int:
-        return int(self.combined_norms.argmin())
+    def combined_norms_pu(self) -> Floats:
+        return np.linalg.norm(self.norms_pu, axis=1)
 
     @property
     def plan(self) -> Measurements:
-        return self.pool.select(np.flatnonzero(self.members[self.best]).tolist())
+        """The readings of the best."""
+        return self.pool.select(self.members[0])
+
+
+def ranking(norms_pu: Floats) -> Ints:
+    """The plans in order of their combined norms."""
+    return np.linalg.norm(norms_pu, axis=1).argsort(kind="stable")
 
 
 def select_meters(
-    feeder: Feeder,
-    pool: Measurements,
-    *,
-    plans: int = 100,
-    seed: int | None = 0,
-    zero_injections: ZeroInjections = False,
+    feeder: Feeder, pool: Measurements, *, plans: int, seed: int, zero_injections: ZeroInjections
 ) -> Selection:
     tree = Tree(feeder, "choosing meters", "Open the loop, or judge a plan of your own with `phasor observe`.")
     if plans < 1 or plans * len(pool) > _MOST_CELLS:
         raise InputError(f"for {len(pool)} readings, ask for from 1 to {_MOST_CELLS // max(len(pool), 1):,} plans.")
-    estimator = FeederEstimator(feeder, pool, zero_injections=zero_injections)
+    estimator = FeederEstimator(feeder, pool, Settings(zero_injections=zero_injections))
     meters, sending = estimator.meters, _sending_ends(feeder, tree)
     sites = _sites(meters, tree)
     choices = _draw([len(each) for each in sites], plans, np.random.default_rng(seed))
@@ -75,7 +73,7 @@ def select_meters(
     voltages = _states(estimator, used)
     true_flows = feeder.terminal_powers(feeder.power_flow())[sending]
     errors = np.array([np.abs(feeder.terminal_powers(each)[sending] - true_flows) ** 2 for each in voltages])
-    phases = np.array(feeder.phases)[feeder.terminal_buses[sending]]
+    phases = np.array(feeder.phases)[feeder.terminal_nodes[sending]]
     norms = np.sqrt(errors @ (phases[:, None] == list(PHASES)))
     norms[np.isnan(voltages).all(axis=1)] = np.inf
     if np.isinf(norms).all():
@@ -83,7 +81,8 @@ def select_meters(
             f"{pool.source}: none of the {len(norms)} plans gives an estimate. Check the readings' signs and units. "
             "Behind a delta winding, read the loads or the flows on its far side."
         )
-    return Selection(pool, used[:, : len(pool)], norms, voltages)
+    order = ranking(norms)
+    return Selection(pool, used[order, : len(pool)], norms[order], voltages[order])
 
 
 def _sending_ends(feeder: Feeder, tree: Tree) -> Ints:

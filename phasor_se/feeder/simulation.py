@@ -6,27 +6,16 @@ from harmoscope.models.arrays import Complexes, Ints
 from harmoscope.phasor_se.feeder.meters import FeederMeters
 from harmoscope.phasor_se.feeder.network import BASE_KVA, Feeder
 from harmoscope.phasor_se.feeder.radial import Radial
-from harmoscope.phasor_se.tables import Columns
-from harmoscope.phasor_se.transmission.simulation import PMU_SIGMAS, Record, Simulation, Simulator
+from harmoscope.phasor_se.measurements import Measurements
+from harmoscope.phasor_se.simulation import PMU_SIGMAS, Record
 
 _VOLTAGE_SIGMA_PU = 0.01 / 3
 _POWER_SHARE, _LEAST_KVA = 0.01, 0.1
 _LEAST_A = 0.01
 
 
-class FeederSimulation(Simulation):
-    network: Feeder  # type: ignore[assignment]
-
-    @property
-    def truth(self) -> Columns:
-        count, columns = len(self.voltages_pu), super().truth
-        voltages = {name: columns.pop(name) for name in ("vm_pu", "va_deg")}
-        return columns | {"bus": self.network.bus_names * count, "phase": self.network.phases * count} | voltages
-
-
-class FeederSimulator(Simulator):
-    meters, result = FeederMeters, FeederSimulation  # type: ignore[assignment]
-    network: Feeder  # type: ignore[assignment]
+class FeederSimulator:
+    """A `Simulator`."""
 
     def __init__(self, network: Feeder, *, sweep: bool = False) -> None:
         self.network = network
@@ -35,10 +24,13 @@ class FeederSimulator(Simulator):
     def power_flow(self, load_scale: float) -> Complexes:
         return self._solver.power_flow(load_scale)
 
+    def placed(self, table: Measurements) -> FeederMeters:
+        return FeederMeters(self.network, table)
+
     def scada_meters(self, voltages_pu: Complexes) -> list[Record]:
         """Voltage and injection at every node, and the flows at the first end of every branch."""
         feeder, count = self.network, self.network.count
-        first_buses = [feeder.bus_names[branch.nodes[0]] for branch in feeder.branches]
+        first_buses = [feeder.buses[branch.nodes[0]] for branch in feeder.branches]
         powers_kva, records = BASE_KVA * feeder.terminal_powers(voltages_pu), []
         for terminal in np.flatnonzero(feeder.terminal_live[: feeder.first_tie]).tolist():
             end, power = terminal - 2 * count, powers_kva[terminal]
@@ -50,12 +42,12 @@ class FeederSimulator(Simulator):
                     records.append(self._meter(kind + "f" * (end >= 0), terminal, sigma))
         return records
 
-    def pmu_meters(self, buses: Ints, voltages_pu: Complexes) -> list[Record]:
+    def pmu_meters(self, nodes: Ints, voltages_pu: Complexes) -> list[Record]:
         """The voltage phasor at each of these nodes, and the current phasor of every branch that leaves it."""
         feeder, records = self.network, []
-        nodes = feeder.terminal_buses
-        currents_a = np.abs(feeder.currents @ np.nan_to_num(voltages_pu)) * 1e3 * BASE_KVA / feeder.bases_v[nodes]
-        for terminal in np.flatnonzero((feeder.terminal_live & np.isin(nodes, buses))[: feeder.first_tie]).tolist():
+        own = feeder.terminal_nodes
+        currents_a = np.abs(feeder.currents @ np.nan_to_num(voltages_pu)) * 1e3 * BASE_KVA / feeder.bases_v[own]
+        for terminal in np.flatnonzero((feeder.terminal_live & np.isin(own, nodes))[: feeder.first_tie]).tolist():
             sigmas = {"vm": PMU_SIGMAS["vm"], "va": PMU_SIGMAS["va"]} if terminal < feeder.count else {}
             if terminal >= 2 * feeder.count:
                 sigmas = {"im": max(PMU_SIGMAS["im"] * currents_a[terminal], _LEAST_A), "ia": PMU_SIGMAS["ia"]}
@@ -63,8 +55,8 @@ class FeederSimulator(Simulator):
         return records
 
     def _meter(self, kind: str, terminal: int, sigma: float, prefix: str = "") -> Record:
-        feeder, node = self.network, int(self.network.terminal_buses[terminal])
-        place = {"bus": feeder.bus_names[node]}
+        feeder, node = self.network, int(self.network.terminal_nodes[terminal])
+        place = {"bus": feeder.buses[node]}
         if (end := terminal - 2 * feeder.count) >= 0:
             place["to_bus"] = feeder.ends.to_buses[end]
             if len(feeder.between[node, place["to_bus"]]) > 1:

@@ -8,7 +8,7 @@ The currents stand in for the far voltages as the unknowns, which gives the same
 array has a leading axis of cases, so that many meter plans, or many draws of the noise, are solved at once.
 """
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,25 +19,13 @@ from harmoscope.phasor_se.equations import ANGLE, MAGNITUDE, REACTIVE, phasors
 from harmoscope.phasor_se.feeder.meters import FeederMeters
 from harmoscope.phasor_se.feeder.radial import Level, Radial, times
 from harmoscope.phasor_se.sparse import Rows
+from harmoscope.phasor_se.wls import Problem
 
 # What a node's row can be of. The first five are of the line that feeds it. P comes before Q.
 _SENT, _RECEIVED, _CURRENT, _VOLTAGE, _LOAD, _SLOTS = 0, 2, 4, 5, 6, 8
 _INNER_STEPS, _INNER_TOLERANCE_PU = 20, 1e-9
 _DRAWS, _NUDGE = 200, 1e-2
 _MOST_CELLS = 200_000  # cases times nodes, solved at once
-
-
-@dataclass(frozen=True, eq=False)
-class Spread:
-    """Errors of the state (2 nodes, draws), which give variances as a `sparse.Gain` does."""
-
-    errors: Floats
-
-    def state_variances(self) -> Floats:
-        return (self.errors**2).mean(axis=1).reshape(-1, 2)
-
-    def variances(self, rows: Rows, jacobian: Floats) -> Floats:
-        return ((rows.matrix(jacobian) @ self.errors) ** 2).mean(axis=1)
 
 
 class Sweep:
@@ -79,24 +67,15 @@ class Sweep:
             return _CURRENT, far, 1
         return (_SENT + part, far, 1) if sending else (_RECEIVED + part, far, -1)
 
-    def estimate(self, values: Floats, weights: Floats, tolerance: float) -> tuple[Complexes, int]:
-        """The voltages from the rows' values and weights, and the number of sweeps."""
-        voltages, settled, sweeps = self.solve(values[None], weights[None], tolerance)
+    def estimate(self, problem: Problem) -> tuple[Complexes, int]:
+        """The voltages, and the number of sweeps."""
+        voltages, settled, sweeps = self.solve(problem.values[None], problem.weights[None], problem.tolerance)
         if not settled[0]:
             raise EstimationError(
                 f"{self.meters.table.source}: the sweep does not converge in {sweeps} sweeps. Check the readings' "
                 "signs and units (kW, kvar, A and pu), or use the method wls."
             )
         return voltages[0], sweeps
-
-    def spread(self, values: Floats, weights: Floats) -> Spread:
-        """The sweep is not the least-squares estimate, so its errors come from small draws of the meters' noise."""
-        noise = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS + 1, len(values)))
-        noise[0] = 0
-        noise *= np.divide(_NUDGE, np.sqrt(weights), out=np.zeros(len(weights)), where=weights > 0)
-        voltages = self.solve(values + noise, np.broadcast_to(weights, noise.shape), 1e-10)[0]
-        errors = np.stack([np.angle(voltages[1:] / voltages[0]), np.abs(voltages[1:]) - np.abs(voltages[0])], axis=2)
-        return Spread(errors.reshape(_DRAWS, -1).T / _NUDGE)
 
     def solve(self, values: Floats, weights: Floats, tolerance: float) -> tuple[Complexes, Bools, int]:
         """For (cases, rows): the voltages (cases, nodes), which cases settled, and the most sweeps that any took."""
@@ -141,10 +120,34 @@ class Sweep:
         lacking = feeder.live & ~np.where(feeder.fed, read[..., _VOLTAGE], paired.all(axis=2)).all(axis=0)
         if lacking.any():
             raise EstimationError(
-                f"{self.meters.table.source}: the sweep lacks readings at {listing(feeder.buses[lacking], 30)} "
+                f"{self.meters.table.source}: the sweep lacks readings at {listing(feeder.labels[lacking], 30)} "
                 "(bus.phase). It needs the source's voltage on each phase, and elsewhere P and Q of the load or of "
                 "the line that feeds it. Add them, or use --allocate or the method wls."
             )
+
+
+class Spread:
+    """The sweep's `Covariance`. It is not the least-squares estimate, so that comes from small draws of the noise."""
+
+    def __init__(self, sweep: Sweep, problem: Problem) -> None:
+        self._sweep, self._problem = sweep, problem
+
+    @cached_property
+    def _errors(self) -> Floats:
+        """Of the state, as (2 nodes, draws)."""
+        values, weights = self._problem.values, self._problem.weights
+        noise = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS + 1, len(values)))
+        noise[0] = 0
+        noise *= np.divide(_NUDGE, np.sqrt(weights), out=np.zeros(len(weights)), where=weights > 0)
+        voltages = self._sweep.solve(values + noise, np.broadcast_to(weights, noise.shape), 1e-10)[0]
+        errors = np.stack([np.angle(voltages[1:] / voltages[0]), np.abs(voltages[1:]) - np.abs(voltages[0])], axis=2)
+        return errors.reshape(_DRAWS, -1).T / _NUDGE
+
+    def state_variances(self) -> Floats:
+        return (self._errors**2).mean(axis=1).reshape(-1, 2)
+
+    def variances(self, rows: Rows, jacobian: Floats) -> Floats:
+        return ((rows.matrix(jacobian) @ self._errors) ** 2).mean(axis=1)
 
 
 def _fit(

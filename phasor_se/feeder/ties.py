@@ -8,7 +8,7 @@ Behind a delta winding, nothing but small admittances ties the voltages to the g
 zero, and that sets the voltage which all the phases share.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,18 +28,28 @@ _LOOSE_SIGMA_PU = 0.1  # where grounded loads set the shared voltage, the meters
 _MOST_TIED = 150  # nodes in one row, which makes the factors dense among them
 
 
-class Ties:
-    """One entry a row in each list. `angular` rows belong to the active half of the decoupled model."""
+class _Row(NamedTuple):
+    node: int
+    quantity: int
+    sigma_pu: float
+    angular: bool  # it belongs to the active half of the decoupled model
+    voltage: sparse.csr_array  # its rows of A and C, as in `Equations`
+    current: sparse.csr_array
+    structure: sparse.csr_array  # its row in the decoupled model
 
-    def __init__(self, feeder: "Feeder", base_kva: float) -> None:
+
+class Ties:
+    """The fields of each `_Row`, stacked, and the rows' `names` and `values`."""
+
+    def __init__(self, feeder: "Feeder") -> None:
         self.feeder = feeder
         self.names: list[str] = []
         self.anchors: list[int] = []  # rows that give way to the PMUs' clock
         self.balances: list[tuple[int, Ints]] = []  # rows that give way to voltmeters at all these nodes
-        self._rows: list[tuple[int, int, float, bool, sparse.csr_array, sparse.csr_array, sparse.csr_array]] = []
+        self._rows: list[_Row] = []
         firsts = {feeder.components[source.nodes[0]]: source for source in reversed(feeder.circuit.sources)}
         for source in firsts.values():
-            self._add_source(source, base_kva)
+            self._add_source(source)
         self._add_floating()
         nodes, quantities, sigmas, angular, *matrices = zip(*self._rows, strict=True)
         self.nodes, self.quantities, self.sigmas, self.angular = map(np.array, (nodes, quantities, sigmas, angular))
@@ -49,22 +59,21 @@ class Ties:
         state = feeder.flat_state if solved_v is None else polar(solved_v / feeder.bases_v)
         self.values = Equations(self.quantities, self.voltages, self.currents).evaluate(state)[0]
 
-    def _add_source(self, source: Source, base_kva: float) -> None:
+    def _add_source(self, source: Source) -> None:
         feeder, nodes = self.feeder, source.nodes
-        volts, own = feeder.bases_v[nodes], picker(nodes, feeder.count)
-        impedance = source.impedance_ohm * 1e3 * base_kva / np.outer(volts, volts)
+        own, impedance = picker(nodes, feeder.count), feeder.impedance_pu(source)
         turn = np.diag(np.exp(-1j * np.angle(source.emf_v)))
         emfs = sparse.csr_array(turn) @ own + sparse.csr_array(turn @ impedance) @ feeder.admittance[nodes]
         first = emfs[[0]]
         self.anchors.append(len(self._rows))
         self.names.append(f"{source.name}:angle")
-        self._rows.append((nodes[0], IMAGINARY, EXACT_SIGMA_PU, True, first, first, own[[0]]))
+        self._rows.append(_Row(nodes[0], IMAGINARY, EXACT_SIGMA_PU, True, first, first, own[[0]]))
         for k, ratio in enumerate(residues(len(nodes) - 1, seed=5).tolist(), 1):
             phase, link = feeder.phases[nodes[k]], own[[k]] + ratio * own[[0]]
             self.names += [f"{source.name}:angle_{phase}", f"{source.name}:balance_{phase}"]
-            self._rows.append((nodes[k], REACTIVE, EXACT_SIGMA_PU, True, first, emfs[[k]], link))
+            self._rows.append(_Row(nodes[k], REACTIVE, EXACT_SIGMA_PU, True, first, emfs[[k]], link))
             self.balances.append((len(self._rows), nodes))
-            self._rows.append((nodes[k], ACTIVE, _BALANCE_SIGMA_PU, False, first, emfs[[k]] - first, link))
+            self._rows.append(_Row(nodes[k], ACTIVE, _BALANCE_SIGMA_PU, False, first, emfs[[k]] - first, link))
 
     def _add_floating(self) -> None:
         feeder, circuit = self.feeder, self.feeder.circuit
@@ -91,18 +100,18 @@ class Ties:
         """Nodes share a label if metal joins them."""
         feeder = self.feeder
         lines = np.array([each.kind != "transformer" for each in feeder.branches for _ in each.links], bool)
-        buses = np.unique(feeder.bus_names, return_inverse=True)[1]
+        buses = np.unique(feeder.buses, return_inverse=True)[1]
         same_bus = picker(buses, buses.max() + 1).T @ sparse.diags_array(1.0 * feeder.live)
         return parts(sparse.vstack([feeder.links[np.flatnonzero(lines)], same_bus], format="csr"))
 
     def _add_shared(self, nodes: Ints, weights: Complexes, *, loose: bool) -> None:
         feeder = self.feeder
         if loose or not weights.sum():
-            weights = np.array([feeder.bus_names[node] == feeder.bus_names[nodes[0]] for node in nodes]) + 0j
+            weights = np.array([feeder.buses[node] == feeder.buses[nodes[0]] for node in nodes]) + 0j
         nodes, weights = nodes[weights != 0], weights[weights != 0]
         if len(nodes) > _MOST_TIED:
             phases = np.array([ord(feeder.phases[node]) for node in nodes])
-            names = np.array(feeder.bus_names)[nodes]
+            names = np.array(feeder.buses)[nodes]
             buses = np.cumsum(np.append(0, names[1:] != names[:-1]))  # a bus's phases nearly cancel, so stay together
             lumps = phases * _MOST_TIED + buses * (_MOST_TIED // 3) // (buses[-1] + 1)
             _, first, lumps = np.unique(lumps, return_index=True, return_inverse=True)
@@ -112,6 +121,6 @@ class Ties:
             for values in (weights / weights.sum(), residues(len(nodes), seed=6))
         )
         for quantity in (REAL, IMAGINARY):
-            self.names.append(f"{feeder.bus_names[nodes[0]]}:zero_sequence")
+            self.names.append(f"{feeder.buses[nodes[0]]}:zero_sequence")
             sigma = _LOOSE_SIGMA_PU if loose else EXACT_SIGMA_PU
-            self._rows.append((int(nodes[0]), quantity, sigma, quantity == REAL, row, row, link))
+            self._rows.append(_Row(int(nodes[0]), quantity, sigma, quantity == REAL, row, row, link))

@@ -50,16 +50,21 @@ def call(source: str, job: Callable[..., Any], *arguments: Any) -> Any:
     return value
 
 
+def _search_path() -> str:
+    """This process's, but with the user's own folders last, or a script of theirs named dss.py would run as OpenDSS."""
+    own = {os.getcwd(), os.path.dirname(os.path.realpath(sys.argv[0] if sys.argv else os.curdir))}
+    return os.pathsep.join(sorted(filter(None, sys.path), key=lambda folder: os.path.realpath(folder) in own))
+
+
 def _ask(request: tuple[Any, ...], source: str) -> tuple[Any, ...]:
     """The child's answer or, if it dies, the last place that it reached."""
     if os.getpid() not in _children:
-        paths = os.pathsep.join(filter(None, sys.path))
         _children[os.getpid()] = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": paths, "PYTHONFAULTHANDLER": "", "OPENBLAS_NUM_THREADS": "1"},
+            env=os.environ | {"PYTHONPATH": _search_path(), "PYTHONFAULTHANDLER": "", "OPENBLAS_NUM_THREADS": "1"},
         )
     child, answer = _children[os.getpid()], ("place", source)
     assert child.stdin and child.stdout

@@ -10,7 +10,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Floats
 from harmoscope.phasor_se.sparse import Gain
-from harmoscope.phasor_se.transmission.meters import Meters
+from harmoscope.phasor_se.transmission.meters import GridMeters
 from harmoscope.phasor_se.wls import Problem, Solution
 
 _SWEEPS_PER_ITERATION = 4  # it converges linearly, so it is allowed more iterations than Gauss-Newton
@@ -19,7 +19,7 @@ _SWEEPS_PER_ITERATION = 4  # it converges linearly, so it is allowed more iterat
 class Decoupled:
     """A `wls.Solver`. One Jacobian holds both halves, so the factors of its gain are those of both gains."""
 
-    def __init__(self, meters: Meters) -> None:
+    def __init__(self, meters: GridMeters) -> None:
         currents = np.flatnonzero([kind in ("im", "ia") for kind in meters.table.kinds])
         if len(currents):
             raise meters.table.error(currents[0], "the decoupled method takes no currents. Use --method wls.")
@@ -30,13 +30,13 @@ class Decoupled:
         lossless = replace(plain, series=-1j / reactances)
         flat = np.tile([0.0, 1.0], (len(network.buses), 1))
         by_angle = lossless.equations(meters.quantities, meters.terminals).evaluate(flat)[1][:, 0]
-        susceptances = -plain.terminals[meters.terminals].data.imag
+        susceptances = -plain.currents[meters.terminals].data.imag
         by_magnitude = np.where(meters.at_voltage[rows.owner], 1.0, susceptances)
         self._jacobian = np.column_stack(
             [by_angle * meters.active[rows.owner], by_magnitude * meters.reactive[rows.owner]]
         )
         self._matrix = rows.matrix(self._jacobian)
-        self._at_voltage, self._buses = meters.at_voltage, network.terminal_buses[meters.terminals]
+        self._at_voltage, self._buses = meters.at_voltage, meters.nodes
         self._halves = meters.active, meters.reactive
         self._factored: tuple[bytes, Gain] | None = None
 

@@ -8,18 +8,19 @@ import numpy as np
 
 from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.errors import EstimationError, InputError, listing
-from harmoscope.phasor_se.bad_data import BAD_DATA_METHODS, Cleaned, clean, likely_culprits
+from harmoscope.phasor_se.bad_data import Cleaned, clean, likely_culprits
+from harmoscope.phasor_se.estimator import reusing
 from harmoscope.phasor_se.measurements import Measurements
+from harmoscope.phasor_se.settings import Settings, check_choice
 from harmoscope.phasor_se.sparse import undetermined
-from harmoscope.phasor_se.transmission.estimator import GridEstimator, check_choice, kept_estimators
-from harmoscope.phasor_se.transmission.meters import ZeroInjections
-from harmoscope.phasor_se.transmission.network import Network
+from harmoscope.phasor_se.transmission.estimator import GridEstimator
+from harmoscope.phasor_se.transmission.grid import Grid
 from harmoscope.phasor_se.transmission.parameters import CONDUCTANCE, HALF_CHARGING, RATIO, SUSCEPTANCE, BranchModel
 from harmoscope.phasor_se.transmission.taps import TAP_STEP, TRIAL_METHODS, Trials, reactive_rows
 from harmoscope.phasor_se.wls import Problem, solve
 
 TAP_METHODS = ("state", *TRIAL_METHODS)
-Branches = Iterable[int | str]
+Branches = Iterable[int | str] | int | str
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Parameter:
 @dataclass(frozen=True, eq=False)
 class Fit:
     parameters: list[Parameter]
-    network: Network  # with the fitted values
+    network: Grid  # with the fitted values
     objective_before: float
     objective: float
     degrees_of_freedom: int
@@ -47,14 +48,15 @@ class Fit:
 class _Study:
     """The snapshots, each cut down to its observable part and estimated on the network as listed."""
 
-    def __init__(self, network: Network, table: Measurements, zero_injections: ZeroInjections) -> None:
+    def __init__(self, network: Grid, table: Measurements, settings: Settings) -> None:
         self.network, self.source = network, table.source
         self.estimators: list[GridEstimator] = []
         self.problems: list[Problem] = []
         self.names: list[str] = []
         self.objective = 0.0
-        snapshots = kept_estimators(network, table, partial=True, zero_injections=zero_injections)
-        for name, estimator, snapshot in snapshots:
+        estimator_for = reusing(lambda snapshot: GridEstimator(network, snapshot, replace(settings, partial=True)))
+        for name, snapshot in table.split().items():
+            estimator = estimator_for(snapshot)
             problem = estimator.problem(snapshot)[0]
             # With no current in a line, its impedance has no effect: so the fit cannot start flat.
             solution = solve(problem)
@@ -64,7 +66,7 @@ class _Study:
             self.names += [f"{name}:{each}" if name else each for each in snapshot.ids]
             self.names += ["zero injection"] * int(problem.exact.sum())
 
-    def model(self, network: Network, branches: Ints) -> BranchModel:
+    def model(self, network: Grid, branches: Ints) -> BranchModel:
         return BranchModel(network, [estimator.meters for estimator in self.estimators], branches)
 
     def fit(self, model: BranchModel, problem: Problem, bad_data: str) -> Cleaned:
@@ -94,7 +96,7 @@ class _Study:
         names = self.names + [f"tap:{self.network.branch_name(branch)}" for branch in model.branches.tolist()]
         return [names[row] for row in rows]
 
-    def result(self, model: BranchModel, cleaned: Cleaned, network: Network, names: tuple[str, ...]) -> Fit:
+    def result(self, model: BranchModel, cleaned: Cleaned, network: Grid, names: tuple[str, ...]) -> Fit:
         solution, parameters = cleaned.solution, []
         freedom = solution.problem.degrees_of_freedom
         scatter = max(1.0, solution.objective / max(freedom, 1))  # a poor fit widens the error bars
@@ -110,7 +112,7 @@ class _Study:
         return Fit(parameters, network, self.objective, solution.objective, freedom, bad, groups)
 
 
-def _values(network: Network, branch: int) -> dict[str, tuple[float, Floats]]:
+def _values(network: Grid, branch: int) -> dict[str, tuple[float, Floats]]:
     """Each value that a case file holds, with its gradient by the model's four parameters."""
     impedance = 1 / complex(network.series[branch, 0])
     slopes = -(impedance**2) * np.array([1, 1j, 0, 0])
@@ -122,14 +124,14 @@ def _values(network: Network, branch: int) -> dict[str, tuple[float, Floats]]:
     }
 
 
-def _branch_indices(network: Network, branches: Branches) -> Ints:
+def _branch_indices(network: Grid, branches: Branches) -> Ints:
     """Branches given as '5-6', or as rows of the branch table from 1."""
     indices = []
-    for text in map(str, [branches] if isinstance(branches, str | int) else branches):
+    for text in map(str, branches if isinstance(branches, Iterable) and not isinstance(branches, str) else [branches]):
         start, dash, end = text.partition("-")
         if dash:
             first, second = network.indices([start.strip(), end.strip()]).tolist()
-            found = [end // 2 for end in network.between.get((first, second), [])]
+            found = [branch_end // 2 for branch_end in network.between.get((first, second), [])]
         else:
             found = [int(text) - 1] if text.isdecimal() and len(text) < 12 else []
         found = [branch for branch in found if 0 <= branch < len(network.ends) and network.closed[branch]]
@@ -147,42 +149,33 @@ def _branch_indices(network: Network, branches: Branches) -> Ints:
     return np.unique(indices)
 
 
-def fit_lines(
-    network: Network,
-    table: Measurements,
-    branches: Branches,
-    *,
-    bad_data: str = "lnr",
-    zero_injections: ZeroInjections = False,
-) -> Fit:
-    check_choice("way to find bad data", bad_data, BAD_DATA_METHODS)
+def fit_lines(network: Grid, table: Measurements, branches: Branches, settings: Settings) -> Fit:
     indices = _branch_indices(network, branches)
-    study = _Study(network, table, zero_injections)
+    study = _Study(network, table, settings)
     model = study.model(network, indices)
-    cleaned = study.fit(model, model.problem(study.problems, [CONDUCTANCE, SUSCEPTANCE, HALF_CHARGING]), bad_data)
+    cleaned = study.fit(
+        model, model.problem(study.problems, [CONDUCTANCE, SUSCEPTANCE, HALF_CHARGING]), settings.bad_data
+    )
     return study.result(model, cleaned, model.network_at(cleaned.solution.state), ("r", "x", "b"))
 
 
 def fit_taps(
-    network: Network,
+    network: Grid,
     table: Measurements,
-    branches: Branches | None = None,
-    *,
-    method: str = "state",
-    position_sigma: float = TAP_STEP,
-    bad_data: str = "lnr",
-    zero_injections: ZeroInjections = False,
+    branches: Branches | None,
+    settings: Settings,
+    method: str,
+    position_sigma: float,
 ) -> Fit:
     check_choice("way to fit taps", method, TAP_METHODS)
-    check_choice("way to find bad data", bad_data, BAD_DATA_METHODS)
     if not 1e-9 < position_sigma < 1e9:
         raise InputError(f"the sigma of the tap positions is {position_sigma:g}. Give a ratio, such as {TAP_STEP}.")
     rows: Any = np.flatnonzero(network.is_transformer & network.closed) + 1 if branches is None else branches
     indices = _branch_indices(network, rows)
-    study = _Study(network, table, zero_injections)
+    study = _Study(network, table, settings)
     if method == "state":
         model = study.model(network, indices)
-        cleaned = study.fit(model, model.problem(study.problems, [RATIO], position_sigma), bad_data)
+        cleaned = study.fit(model, model.problem(study.problems, [RATIO], position_sigma), settings.bad_data)
         return study.result(model, cleaned, model.network_at(cleaned.solution.state), ("ratio",))
     if len(study.problems) > 1:
         raise InputError(f"{table.source}: the method '{method}' takes one snapshot. Use --method state for several.")

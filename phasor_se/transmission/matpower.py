@@ -10,8 +10,8 @@ from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.io_drivers.text.encoding import read_text
 from harmoscope.models.arrays import Bools, Floats, Ints
 from harmoscope.models.errors import InputError
+from harmoscope.phasor_se.transmission.grid import ISOLATED, PQ, Grid
 from harmoscope.phasor_se.transmission.matpower_syntax import CONTROL, Statement, statements
-from harmoscope.phasor_se.transmission.network import ISOLATED, PQ, Network
 
 _LIMIT_BYTES = 64 * 2**20
 _MOST_BRANCHES_AT_BUS = 1000  # the gain is dense among a bus's neighbours
@@ -43,7 +43,7 @@ class Matrix:
             raise InputError(f"{self.source}{place} (row {row + 1} of mpc.{self.name}): {problem.format(found)}")
 
 
-def read_matpower(path: PathLike) -> Network:
+def read_matpower(path: PathLike) -> Grid:
     found = _matrices(str(path), read_text(path, _LIMIT_BYTES))
     for name in ("bus", "branch", "baseMVA"):
         if name not in found or (name != "branch" and not found[name].numbers.size):
@@ -128,7 +128,7 @@ def _bus_indices(matrix: Matrix, column: int, numbers: Floats) -> Ints:
     return indices
 
 
-def from_matrices(source: str, matrices: dict[str, Matrix]) -> Network:
+def from_matrices(source: str, matrices: dict[str, Matrix]) -> Grid:
     base, buses, gens, branches, links = (_checked(name, matrices.get(name), source) for name in _COLUMNS_READ)
     bus, gen, branch, base_mva = buses.numbers, gens.numbers, branches.numbers, float(base.numbers[0, 0])
     base.refuse(np.array([not base_mva > 1e-9]), "the base power is {}. Enter one above zero.", 0)
@@ -160,7 +160,7 @@ def from_matrices(source: str, matrices: dict[str, Matrix]) -> Network:
     types[(types == 2) & ~has_source] = PQ
     for column in (0, 1):
         has_source[_bus_indices(links, column, numbers)[links.numbers[:, 2] > 0]] = True
-    return Network(
+    return Grid(
         source,
         base_mva,
         buses=numbers.astype(np.int64),

@@ -1,236 +1,68 @@
-"""Readings placed on a network: one row of the equations for each, then two for each bus with no injection."""
+"""Where a table's readings lie on a balanced grid."""
 
-from collections.abc import Iterable
-from functools import cached_property
-
-import numpy as np
-
-from harmoscope.models.arrays import Bools, Floats, Ints
-from harmoscope.models.errors import InputError, listing, warn
-from harmoscope.phasor_se.equations import (
-    ACTIVE,
-    ANGLE,
-    IMAGINARY,
-    MAGNITUDE,
-    REACTIVE,
-    REAL,
-    Equations,
-)
-from harmoscope.phasor_se.measurements import Measurements
-from harmoscope.phasor_se.sparse import Pattern
-from harmoscope.phasor_se.transmission.network import Network
-from harmoscope.phasor_se.wls import EXACT_SIGMA_SHARE
-
-ZeroInjections = bool | Iterable[int | str]
-_LEAST_SIGMA_SHARE = 1e-4  # of the median: normal equations carry little more, and it is as good as exact
-_QUANTITIES = dict(vm=MAGNITUDE, va=ANGLE, p=ACTIVE, q=REACTIVE, pf=ACTIVE, qf=REACTIVE, im=MAGNITUDE, ia=ANGLE)  # noqa: C408
+from harmoscope.models.errors import listing
+from harmoscope.phasor_se.meters import Meters
+from harmoscope.phasor_se.transmission.grid import Grid
 
 
-class LinearEquations(Equations):
-    """Steps go straight in the complex plane, so one step solves rows that are linear in the voltages."""
+class GridMeters(Meters):
+    network: Grid
 
-    def advance(self, state: Floats, step: Floats) -> Floats:
-        along, across = state[:, 1] + step[:, 1], state[:, 1] * step[:, 0]
-        angles = state[:, 0] + np.arctan2(across, along)
-        return np.column_stack([angles - 2 * np.pi * np.rint(angles / (2 * np.pi)), np.sqrt(along**2 + across**2)])
-
-
-class Meters:
-    """`read` is the quantity that each row's meter shows, and `quantities` the one that the estimate uses.
-
-    They differ for a current's magnitude and angle, which become its real and imaginary parts; with `linear`,
-    for a voltage's too. Those rows are the `pairs`.
-    """
-
-    def __init__(
-        self, network: Network, table: Measurements, zero_injections: ZeroInjections = False, *, linear: bool = False
-    ) -> None:
-        if len(names := set(table.snapshots)) > 1:
-            raise InputError(
-                f"{table.source} holds {len(names)} snapshots. Take one from its split(), or use them all."
+    def _bus(self, index: int, label: str) -> int:
+        grid = self.network
+        bus = grid.index.get(label)
+        if bus is None and (bus := grid.index.get(label.lstrip("0"))) is None:
+            raise self.table.error(
+                index, f"there is no bus {label[:40]} in {grid.source}. Use a number from its bus table."
             )
-        self.network, self.table, self.linear = network, table, linear
-        self.zero_buses = _zero_buses(network, zero_injections)
-        self.terminals, self.read = self._rows()
-        self.exact = np.arange(len(self.read)) >= len(table)
-        self.at_voltage = self.terminals < len(network.buses)
-        self.pairs = _pairs(self.read, self.terminals, ~self.at_voltage | linear)
-        self.quantities = self.read.copy()
-        self.quantities[self.pairs] = [REAL, IMAGINARY]
-        self.lone_current = ~self.at_voltage & np.isin(self.quantities, (MAGNITUDE, ANGLE))
-        self.usable: Bools = network.terminal_live[self.terminals]
-        if not self.usable.all():
-            warn(
-                f"{table.source}: left out, since {network.source} has their branches open or their buses out of "
-                f"service: {listing(self.ids(~self.usable))}. If they are not zero, check the switching state."
+        return bus
+
+    def _node(self, index: int) -> int:
+        bus = self._bus(index, self.table.buses[index])
+        if self.table.phases[index]:
+            raise self.table.error(
+                index, f"it has a phase, but {self.network.source} is a balanced network. Leave the phase empty."
             )
-        if linear:
-            self.usable &= self.quantities >= REAL
+        return bus
 
-    def _terminal(self, index: int) -> int:
-        return _terminal(self.network, self.table, index)
+    def _toward(self, index: int) -> tuple[str, str]:
+        to_bus, branch = self.table.to_buses[index], self.table.branches[index]
+        if self.table.kinds[index] not in ("pf", "qf"):  # some programs fill empty cells with zeros
+            to_bus = "" if to_bus == "0" and "0" not in self.network.index else to_bus
+            branch = "" if branch == "0" and not to_bus else branch
+        return to_bus, branch
 
-    def _rows(self) -> tuple[Ints, Ints]:
-        """Each row's terminal, and the quantity that is read there."""
-        placed = np.array([self._terminal(index) for index in range(len(self.table))], int)
-        constraints = [REAL, IMAGINARY] if self.linear else [ACTIVE, REACTIVE]
-        read = np.array([_QUANTITIES[kind] for kind in self.table.kinds] + constraints * len(self.zero_buses), int)
-        return np.concatenate([placed, len(self.network.buses) + np.repeat(self.zero_buses, 2)]), read
+    def _end(self, index: int, node: int, to_bus: str, branch: str) -> int:
+        if branch:
+            return self._numbered_end(index, node, to_bus, branch)
+        grid, table = self.network, self.table
+        ends, buses = grid.between.get((node, self._bus(index, to_bus)), []), f"{table.buses[index]} and {to_bus}"
+        if not ends:
+            raise table.error(index, f"{grid.source} has no branch between buses {buses}. Correct the buses.")
+        if len(ends) > 1:
+            ends = [end for end in ends if grid.closed[end // 2]] or ends[:1]
+        if len(ends) > 1:
+            raise table.error(
+                index,
+                f"parallel branches join buses {buses}. Say which in the branch column: "
+                f"{listing(end // 2 + 1 for end in ends)} (rows of the branch table, from 1).",
+            )
+        return ends[0]
 
-    def ids(self, rows: Bools | Ints | list[int]) -> list[str]:
-        """The ids of these rows, by mask or by index, less the rows that are constraints."""
-        indices = np.arange(len(self.read))[rows]
-        return [self.table.ids[row] for row in indices[indices < len(self.table)].tolist()]
-
-    @cached_property
-    def equations(self) -> Equations:
-        return self.network.equations(self.quantities, self.terminals, LinearEquations if self.linear else Equations)
-
-    @cached_property
-    def as_read(self) -> Equations:
-        """The same rows in the meters' own quantities, and so on the same pattern."""
-        return self.network.equations(self.read, self.terminals) if len(self.pairs) else self.equations
-
-    @cached_property
-    def pattern(self) -> Pattern:
-        return Pattern(self.equations.rows, self.network.powers.rows)
-
-    @cached_property
-    def active(self) -> Bools:
-        """The rows that tell angles in the decoupled model. A lone current is in neither half: it has no sign."""
-        telling = np.where(self.at_voltage, self.read == ANGLE, np.isin(self.quantities, (ACTIVE, REAL)))
-        return telling & ~self.lone_current
-
-    @cached_property
-    def reactive(self) -> Bools:
-        return ~self.active & ~self.lone_current
-
-    @cached_property
-    def units(self) -> Floats:
-        """What a table's number is multiplied by."""
-        return np.where(self.read[: len(self.table)] == ANGLE, np.pi / 180, 1.0)
-
-    def _fine_sigma(self, sigmas: Floats, quantile: float = 0.1) -> float:
-        """The sigma of a good meter of power or current, which in pu are alike."""
-        sized = sigmas[(sigmas > 0) & ~self.exact & ~self.at_voltage & (self.read != ANGLE) & ~self.lone_current]
-        return float(np.quantile(sized, quantile)) if len(sized) else 0.01
-
-    def faint_currents(self, values: Floats, sigmas: Floats) -> Bools:
-        """Lone magnitudes so near zero, where they have a corner, that the other readings give them no direction."""
-        noise = np.maximum(sigmas, self._fine_sigma(sigmas, 0.5))
-        return self.lone_current & (self.read == MAGNITUDE) & (values < 5 * noise)
-
-    def convert(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats, Bools]:
-        """A table's numbers as the rows' values and sigmas, and the rows that have one. NaN is a lost reading."""
-        padding = np.zeros(len(self.read) - len(values))
-        z, sigma = np.concatenate([values * self.units, padding]), np.concatenate([sigmas * self.units, padding])
-        least = (
-            _LEAST_SIGMA_SHARE * self._fine_sigma(sigma, 0.5) if sigmas.min() < _LEAST_SIGMA_SHARE * sigmas.max() else 0
-        )
-        if len(padding):
-            sigma[self.exact] = EXACT_SIGMA_SHARE * self._fine_sigma(sigma)
-        if len(self.pairs):
-            z[self.pairs], sigma[self.pairs] = rectangular(z[self.pairs], sigma[self.pairs])
-        np.maximum(sigma, least, out=sigma, where=~self.at_voltage & (self.quantities != ANGLE))
-        lost = np.isnan(z)
-        z[lost], sigma[lost] = 0.0, 1.0
-        return z, sigma, self.usable & ~lost
-
-
-def _error_axes(values: Floats, sigmas: Floats) -> tuple[Floats, Floats, Floats]:
-    """For phasors (count, 2) in magnitude and angle: their directions, and one sigma along them and across them."""
-    magnitudes, along = np.abs(values[:, :1]), sigmas[:, :1]
-    # The angle of a phasor that is lost in the noise says nothing, and must not make a variance zero.
-    across = np.where(magnitudes < 3 * along, along, magnitudes * sigmas[:, 1:])
-    directions = np.column_stack([np.cos(values[:, 1]), np.sin(values[:, 1])])
-    return directions, along * directions, across * directions[:, ::-1] * [-1, 1]
-
-
-def rectangular(values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
-    """Phasors (count, 2) from magnitude and angle to real and imaginary parts, with first-order sigmas."""
-    directions, along, across = _error_axes(values, sigmas)
-    return values[:, :1] * directions, np.hypot(along, across)
-
-
-def correlations(values: Floats, sigmas: Floats) -> Floats:
-    """Between the errors of those two parts."""
-    _, along, across = _error_axes(values, sigmas)
-    return (along.prod(axis=1) + across.prod(axis=1)) / np.hypot(along, across).prod(axis=1)
-
-
-def _pairs(read: Ints, terminals: Ints, wanted: Bools) -> Ints:
-    """Rows (count, 2) of a magnitude and an angle at one terminal. An angle takes the nearest magnitude row."""
-    magnitudes: dict[int, list[int]] = {}
-    for row in np.flatnonzero(wanted & (read == MAGNITUDE)).tolist():
-        magnitudes.setdefault(int(terminals[row]), []).append(row)
-    pairs = []
-    for row in np.flatnonzero(wanted & (read == ANGLE)).tolist():
-        if free := magnitudes.get(int(terminals[row])):
-            pairs.append((free.pop(int(np.abs(np.array(free[:100]) - row).argmin())), row))
-    return np.array(pairs, int).reshape(-1, 2)
-
-
-def _zero_buses(network: Network, wanted: ZeroInjections) -> Ints:
-    if isinstance(wanted, bool):
-        return network.zero_injection_buses if wanted else np.zeros(0, int)
-    buses = np.unique(network.indices(wanted))
-    return buses[network.live[buses]]
-
-
-def _terminal(network: Network, table: Measurements, index: int) -> int:
-    kind, to_bus, branch = table.kinds[index], table.to_buses[index], table.branches[index]
-    count, bus = len(network.buses), _bus(network, table, index, table.buses[index])
-    if table.phases[index]:
-        raise table.error(index, f"it has a phase, but {network.source} is a balanced network. Leave the phase empty.")
-    branch = "" if branch == "0" and not to_bus and kind not in ("pf", "qf") else branch
-    if to_bus == "0" and "0" not in network.index and kind not in ("pf", "qf"):
-        to_bus = ""  # some programs fill empty cells with zeros
-    if not to_bus and not branch:
-        if kind in ("pf", "qf"):
-            raise table.error(index, "a flow needs the bus that it goes toward. Fill in to_bus.")
-        return bus if kind in ("vm", "va") else count + bus
-    if kind in ("vm", "va", "p", "q"):
-        cure = f", or use the kind {kind}f for a flow" if kind in ("p", "q") else ""
-        raise table.error(index, f"the kind {kind} is read at a bus. Leave to_bus and branch empty{cure}.")
-    if branch:
-        return 2 * count + _numbered_end(network, table, index, bus)
-    ends = network.between.get((bus, _bus(network, table, index, to_bus)), [])
-    if not ends:
-        raise table.error(
-            index, f"{network.source} has no branch between buses {table.buses[index]} and {to_bus}. Correct the buses."
-        )
-    if len(ends) > 1:
-        ends = [end for end in ends if network.closed[end // 2]] or ends[:1]
-    if len(ends) > 1:
-        raise table.error(
-            index,
-            f"parallel branches join buses {table.buses[index]} and {to_bus}. Say which in the branch column: "
-            f"{listing(end // 2 + 1 for end in ends)} (rows of the branch table, from 1).",
-        )
-    return 2 * count + ends[0]
-
-
-def _bus(network: Network, table: Measurements, index: int, label: str) -> int:
-    bus = network.index.get(label)
-    if bus is None and (bus := network.index.get(label.lstrip("0"))) is None:
-        raise table.error(index, f"there is no bus {label[:40]} in {network.source}. Use a number from its bus table.")
-    return bus
-
-
-def _numbered_end(network: Network, table: Measurements, index: int, bus: int) -> int:
-    text, to_bus = table.branches[index], table.to_buses[index]
-    if not text.isdecimal() or len(text) > 12 or not 1 <= int(text) <= len(network.ends):
-        raise table.error(
-            index,
-            f"there is no branch {text[:40]} in {network.source}. Give a row of its branch table, "
-            f"from 1 to {len(network.ends)}, open ones counted.",
-        )
-    branch = int(text) - 1
-    ends = network.ends[branch].tolist()
-    if bus not in ends or (to_bus and ends[1 - ends.index(bus)] != _bus(network, table, index, to_bus)):
-        raise table.error(
-            index,
-            f"branch {text} joins buses {network.branch_name(branch)}, which is not where this row says. "
-            "Correct the buses or the branch, which counts rows from 1, open ones too.",
-        )
-    return 2 * branch + ends.index(bus)
+    def _numbered_end(self, index: int, bus: int, to_bus: str, number: str) -> int:
+        grid, table = self.network, self.table
+        if not number.isdecimal() or len(number) > 12 or not 1 <= int(number) <= len(grid.ends):
+            raise table.error(
+                index,
+                f"there is no branch {number[:40]} in {grid.source}. Give a row of its branch table, "
+                f"from 1 to {len(grid.ends)}, open ones counted.",
+            )
+        branch = int(number) - 1
+        ends = grid.ends[branch].tolist()
+        if bus not in ends or (to_bus and ends[1 - ends.index(bus)] != self._bus(index, to_bus)):
+            raise table.error(
+                index,
+                f"branch {number} joins buses {grid.branch_name(branch)}, which is not where this row says. "
+                "Correct the buses or the branch, which counts rows from 1, open ones too.",
+            )
+        return 2 * branch + ends.index(bus)

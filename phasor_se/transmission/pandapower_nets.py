@@ -8,8 +8,8 @@ import numpy as np
 
 from harmoscope.models.errors import InputError
 from harmoscope.phasor_se.measurements import Measurements, from_records
+from harmoscope.phasor_se.transmission.grid import Grid
 from harmoscope.phasor_se.transmission.matpower import Matrix, from_matrices
-from harmoscope.phasor_se.transmission.network import Network
 
 _SOURCE = "the pandapower network"
 _UNSUPPORTED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
@@ -36,14 +36,17 @@ def _convert(net: Any) -> tuple[Any, dict[str, Any]]:
     return net, _pd2ppc(net)[0]
 
 
-def network_from_pandapower(net: Any) -> Network:
+def network_from_pandapower(net: Any) -> Grid:
     """Buses keep their indices; those that pandapower adds, such as star points, follow the highest.
 
     Branches are its lines, then its transformers, then the rest, each in the order of its table.
     """
+    return _grid(*_convert(net))
+
+
+def _grid(net: Any, tables: dict[str, Any]) -> Grid:
     from pandapower.pypower import idx_brch as column
 
-    net, tables = _convert(net)
     bus, gen, branch = (np.array(tables[name].real, float) for name in ("bus", "gen", "branch"))
     matrices = {"baseMVA": np.array([[tables["baseMVA"]]], float), "bus": bus, "gen": gen, "branch": branch}
     network = from_matrices(_SOURCE, {name: Matrix(name, numbers, _SOURCE) for name, numbers in matrices.items()})
@@ -85,8 +88,8 @@ def _has_element(net: Any, count: int) -> np.ndarray:
 
 def measurements_from_pandapower(net: Any) -> Measurements:
     """`net.measurement` in this product's units and signs. Each id is the row's index there."""
-    network = network_from_pandapower(net)
-    lookups = _convert(net)[0]._pd2ppc_lookups
+    converted, tables = _convert(net)
+    network, lookups = _grid(converted, tables), converted._pd2ppc_lookups
     records = []
     for row in net.measurement.itertuples():
         place = f"{_SOURCE}, measurement {row.Index}"
@@ -110,7 +113,7 @@ def measurements_from_pandapower(net: Any) -> Measurements:
     return from_records(records, f"{_SOURCE}'s measurements")
 
 
-def _branch_end(net: Any, network: Network, lookups: dict[str, Any], row: Any, place: str) -> dict[str, Any]:
+def _branch_end(net: Any, network: Grid, lookups: dict[str, Any], row: Any, place: str) -> dict[str, Any]:
     table = net[row.element_type]
     sides = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}[row.element_type]
     buses = [table.at[row.element, f"{side}_bus"] for side in sides]

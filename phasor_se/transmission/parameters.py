@@ -13,8 +13,8 @@ from scipy import sparse
 from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
 from harmoscope.phasor_se.equations import phasors
 from harmoscope.phasor_se.sparse import Pattern, Rows
-from harmoscope.phasor_se.transmission.meters import Meters
-from harmoscope.phasor_se.transmission.network import Network
+from harmoscope.phasor_se.transmission.grid import Grid
+from harmoscope.phasor_se.transmission.meters import GridMeters
 from harmoscope.phasor_se.wls import Problem
 
 CONDUCTANCE, SUSCEPTANCE, HALF_CHARGING, RATIO = range(4)
@@ -23,7 +23,7 @@ CONDUCTANCE, SUSCEPTANCE, HALF_CHARGING, RATIO = range(4)
 class BranchModel:
     """A `wls.Model` of several snapshots, each given by its meters."""
 
-    def __init__(self, network: Network, snapshots: Sequence[Meters], branches: Ints) -> None:
+    def __init__(self, network: Grid, snapshots: Sequence[GridMeters], branches: Ints) -> None:
         self.network, self.snapshots, self.branches = network, snapshots, branches
         self._touching = {meters: self._rows_at_branches(meters) for meters in set(snapshots)}
         self.row_starts = np.cumsum([0] + [len(meters.read) for meters in snapshots])
@@ -45,11 +45,11 @@ class BranchModel:
     def position_rows(self) -> Ints:
         return self.row_starts[-1] + np.arange(len(self.branches))
 
-    def _rows_at_branches(self, meters: Meters) -> tuple[Ints, Ints]:
+    def _rows_at_branches(self, meters: GridMeters) -> tuple[Ints, Ints]:
         """The rows whose currents include that of a fitted branch's end, and which end (2 k + e) it is."""
         count, ends = len(self.network.buses), (2 * self.branches[:, None] + [0, 1]).ravel()
         terminals = np.concatenate([2 * count + ends, count + self.network.ends.ravel()[ends]])
-        shape = len(self.network.terminal_buses), len(ends)
+        shape = len(self.network.terminal_nodes), len(ends)
         includes = sparse.csr_array((np.ones(len(terminals)), (terminals, np.tile(np.arange(len(ends)), 2))), shape)
         return includes[meters.terminals].nonzero()
 
@@ -61,7 +61,7 @@ class BranchModel:
         series, shunts = self.network.series[self.branches, 0], self.network.shunts[self.branches, 0]
         return np.column_stack([series.real, series.imag, shunts.imag, self.network.ratios[self.branches]])
 
-    def network_at(self, state: Floats) -> Network:
+    def network_at(self, state: Floats) -> Grid:
         network, change = self.network, self.parameters(state) - self.listed()
         series, shunts, ratios = network.series.copy(), network.shunts.copy(), network.ratios.copy()
         series[self.branches] += change[:, [CONDUCTANCE]] + 1j * change[:, [SUSCEPTANCE]]
@@ -69,7 +69,7 @@ class BranchModel:
         ratios[self.branches] += change[:, RATIO]
         return replace(network, series=series, shunts=shunts, ratios=ratios)
 
-    def _slopes(self, network: Network) -> Complexes:
+    def _slopes(self, network: Grid) -> Complexes:
         """(branches, 4, 2, 2): each two-port's derivative by each parameter."""
         ratios = network.ratios[self.branches]
         inward = np.column_stack([1 / (ratios * np.exp(1j * network.shifts_rad[self.branches])), np.ones(len(ratios))])

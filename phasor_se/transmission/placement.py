@@ -7,10 +7,11 @@ from scipy import sparse
 
 from harmoscope.models.arrays import Bools, Ints
 from harmoscope.phasor_se.measurements import Measurements, from_records
+from harmoscope.phasor_se.meters import ZeroInjections
 from harmoscope.phasor_se.modular import independent_rows, residues
-from harmoscope.phasor_se.transmission.meters import Meters, ZeroInjections
-from harmoscope.phasor_se.transmission.network import Network
-from harmoscope.phasor_se.transmission.observability import Structure
+from harmoscope.phasor_se.transmission.grid import Grid
+from harmoscope.phasor_se.transmission.meters import GridMeters
+from harmoscope.phasor_se.transmission.observability import GridStructure
 from harmoscope.phasor_se.transmission.simulation import pmu_meters, scada_meters
 
 _SEARCH_SECONDS = 30.0
@@ -27,8 +28,8 @@ class Placement:
     fewest: bool  # whether it is proven that fewer devices would not do
 
 
-def place(
-    network: Network, table: Measurements, *, pmus: bool, redundant: bool, zero_injections: ZeroInjections
+def add_meters(
+    network: Grid, table: Measurements, *, pmus: bool, redundant: bool, zero_injections: ZeroInjections
 ) -> Placement:
     planner = _Planner(network, table, pmus, zero_injections)
     fewest = planner.restore_with_pmus(redundant) if pmus else planner.restore_with_meters()
@@ -38,8 +39,8 @@ def place(
     new = used & (planner.devices >= 0)
     return Placement(
         added=meters.ids(new),
-        buses=network.buses[np.unique(network.terminal_buses[meters.terminals[new]])].tolist(),
-        plan=meters.table.select(np.flatnonzero(new | (np.arange(len(used)) < len(table))).tolist()),
+        buses=network.buses[np.unique(meters.nodes[new])].tolist(),
+        plan=meters.table.select(np.flatnonzero(new | (np.arange(len(used)) < len(table)))),
         observable=not planner.unseen().any(),
         critical=meters.ids(planner.structure.critical(used)),
         fewest=fewest,
@@ -49,7 +50,7 @@ def place(
 class _Planner:
     """Every possible new reading is a row from the start, and `used` says which are there so far."""
 
-    def __init__(self, network: Network, table: Measurements, pmus: bool, zero_injections: ZeroInjections) -> None:
+    def __init__(self, network: Grid, table: Measurements, pmus: bool, zero_injections: ZeroInjections) -> None:
         live, count = np.flatnonzero(network.live), len(network.buses)
         offered = pmu_meters(network, live) if pmus else scada_meters(network, live, both_ends=True)
         names = set(table.ids)
@@ -57,11 +58,11 @@ class _Planner:
             while record["id"] in names:
                 record["id"] += "_new"
         self.network = network
-        self.meters = meters = Meters(network, table.joined(from_records(offered)), zero_injections)
-        self.structure = Structure(meters)
+        self.meters = meters = GridMeters(network, table.joined(from_records(offered)), zero_injections)
+        self.structure = GridStructure(meters)
         self.used: Bools = meters.usable & ((np.arange(len(meters.read)) < len(table)) | meters.exact)
         # A PMU is all the phasors of a bus. A meter is a voltage, or the P and Q of one place.
-        self.devices: Ints = np.where(pmus, network.terminal_buses[meters.terminals], meters.terminals)
+        self.devices: Ints = np.where(pmus, meters.nodes, meters.terminals)
         self.devices[: len(table)] = self.devices[meters.exact] = -1
         self.active_only = not pmus and self.structure.active_only(self.used)
         self.halves = [meters.active] if self.active_only else [meters.active, meters.reactive]

@@ -6,13 +6,13 @@ from scipy.sparse.linalg import splu
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.errors import EstimationError, listing
 from harmoscope.phasor_se.equations import ACTIVE, REACTIVE, phasors
-from harmoscope.phasor_se.transmission.network import PQ, REFERENCE, Network
+from harmoscope.phasor_se.transmission.grid import PQ, REFERENCE, Grid
 
 _ITERATIONS = 30
 _TOLERANCE = 1e-10  # of the last step, in pu and radians
 
 
-def power_flow(network: Network, load_scale: float = 1.0) -> Complexes:
+def power_flow(network: Grid, load_scale: float = 1.0) -> Complexes:
     """Each bus's voltage in pu, with loads and active generation multiplied by `load_scale`; NaN at a dead bus."""
     count = len(network.buses)
     fed = network.live & (network.has_source | (network.bus_types == REFERENCE))[network.references]

@@ -11,8 +11,8 @@ import numpy as np
 from harmoscope.models.arrays import Ints
 from harmoscope.models.errors import EstimationError, InputError
 from harmoscope.phasor_se.equations import REACTIVE
-from harmoscope.phasor_se.transmission.meters import Meters
-from harmoscope.phasor_se.transmission.network import Network
+from harmoscope.phasor_se.transmission.grid import Grid
+from harmoscope.phasor_se.transmission.meters import GridMeters
 from harmoscope.phasor_se.wls import Problem, Solution, solve
 
 TAP_STEP = 0.00625  # of the usual 32-step changer
@@ -21,7 +21,7 @@ _SETTLED = 1e-5
 _MOST_TRIALS = 80
 
 
-def reactive_rows(meters: Meters, problem: Problem, branch: int, *, injections: bool = False) -> Ints:
+def reactive_rows(meters: GridMeters, problem: Problem, branch: int, *, injections: bool = False) -> Ints:
     count = len(meters.network.buses)
     terminals = [2 * count + 2 * branch, 2 * count + 2 * branch + 1]
     if injections:
@@ -32,7 +32,7 @@ def reactive_rows(meters: Meters, problem: Problem, branch: int, *, injections: 
 class Trials:
     """Estimates of one snapshot with other ratios on one branch of `network`."""
 
-    def __init__(self, network: Network, meters: Meters, problem: Problem, branch: int) -> None:
+    def __init__(self, network: Grid, meters: GridMeters, problem: Problem, branch: int) -> None:
         self.network, self.meters, self.problem, self.branch = network, meters, problem, branch
         self.name = f"transformer {network.branch_name(branch)}"
 

@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import shortest_path
 
 from harmoscope import phasor
 from harmoscope.models.errors import HarmoscopeWarning
-from harmoscope.phasor_se.tables import write_columns
+from harmoscope.phasor_se.tables import append_columns
+from harmoscope.plots.area_figure import area_figure
 from support.areas import random_grid, thin_readings
 from support.grids import ieee14, of_kinds, pandapower_case, spoilt
 
@@ -141,10 +142,9 @@ def test_processes_and_a_cluster_give_what_one_process_does(cli):
 
 def test_snapshots_and_the_text(cli, tmp_path):
     table = phasor.simulate("ieee14", load_scales=[0.8, 1.2], gross_errors=1, seed=4)
-    with (tmp_path / "day.csv").open("w", encoding="utf-8") as file:
-        write_columns(file, table.measurements.columns())
+    append_columns(tmp_path / "day.csv", table.measurements.columns())
     found = cli("phasor", "estimate", "ieee14", tmp_path / "day.csv", "--areas", "--json").json
-    assert [each["bad"] for each in found["snapshots"]] == table.bad
+    assert [each["bad"] for each in found["snapshots"]] == table.bad_by_snapshot
     text = cli("phasor", "estimate", *EXAMPLE, "--areas").out
     assert "In 3 areas, the coordinator blamed pf_9_10. Partitioned again.\nMerged 3 areas:" in text
 
@@ -166,15 +166,14 @@ def test_a_large_grid_is_drawn_with_its_buses_grouped(monkeypatch):
     monkeypatch.setattr("harmoscope.plots.area_figure._MOST_DOTS", 20)
     network = random_grid(np.random.default_rng(0), 100)
     found = phasor.partition(network, phasor.simulate(network).measurements, seeds=network.buses[:10])
-    axes = phasor.plot_areas(found).axes[0]
+    axes = area_figure(found).axes[0]
     largest = max(found.areas, key=lambda area: len(area.buses))
     assert axes.texts[0].get_text() == str(largest.seed)
     assert 20 <= sum(len(dots.get_offsets()) for dots in axes.collections[2:]) <= 30
 
 
 def test_an_unobservable_network_is_partitioned_but_not_estimated(cli, tmp_path):
-    with (path := tmp_path / "few.csv").open("w", encoding="utf-8") as file:
-        write_columns(file, ieee14()[1].without("pf_7_8", "p_7", "p_8").columns())
+    append_columns(path := tmp_path / "few.csv", ieee14()[1].without("pf_7_8", "p_7", "p_8").columns())
     found = cli("phasor", "partition", "ieee14", path, "--json")
     assert [area["observable"] for area in found.json["areas"]] == [True, False, True]
     assert "some buses are unobservable" in found.err

@@ -74,14 +74,14 @@ def town():
 def test_noise_free_readings_give_opendss_solution(name, tmp_path):
     voltages, table = feeders.from_opendss(SCRIPTS[name], "set loadmult=0.7")
     feeder = phasor.load_network(feeders.written(tmp_path, SCRIPTS[name]))
-    assert sorted(feeder.buses) == sorted(voltages)
+    assert sorted(feeder.labels) == sorted(voltages)
     loads = table.select(np.flatnonzero(np.isin(table.kinds, ["p", "q"]) | (np.array(table.buses) == table.buses[-1])))
     for readings, options in ((table, {}), (loads, {"zero_injections": True})):
         estimate = phasor.estimate(feeder, readings, **options)
         assert feeders.gap_pu(estimate, voltages) < 1e-6
         assert estimate.objective < 1e-3
         assert not estimate.bad
-    kept, wrong = phasor.estimator(feeder, table), "pf_b_line.2_a" if name == "ungrounded" else "p_market_b"
+    kept, wrong = phasor.Estimator(feeder, table), "pf_b_line.2_a" if name == "ungrounded" else "p_market_b"
     estimate = kept.estimate(spoilt(table, wrong, sigmas=40).values)
     assert estimate.bad == [wrong]
     assert feeders.gap_pu(estimate, voltages) < 1e-6
@@ -123,7 +123,7 @@ def test_an_unbalanced_source_is_read_from_its_voltmeters():
 def test_error_bars_match_the_scatter(name, tmp_path):
     feeder = phasor.load_network(feeders.written(tmp_path, SCRIPTS[name]))
     table = phasor.simulate(feeder, noise=0).measurements
-    kept = phasor.estimator(feeder, table, bad_data="none", zero_injections=True)
+    kept = phasor.Estimator(feeder, table, bad_data="none", zero_injections=True)
     noises = np.random.default_rng(1).normal(size=(80, len(table)))
     draws, clean = [kept.estimate(table.values + table.sigmas * noise) for noise in noises], kept.estimate()
     assert np.std([each.vm_pu for each in draws], axis=0) == pytest.approx(clean.vm_sigma_pu, rel=0.3)
@@ -170,7 +170,7 @@ def test_a_part_with_no_supply_is_left_empty(tmp_path):
     voltages, table = feeders.from_opendss(TOWN + "open line.hill_farm 2")
     with pytest.warns(HarmoscopeWarning, match=r"left out.*pf_hill_line.hill_farm_c"):
         estimate = phasor.estimate(feeder, table)
-    assert feeder.buses[np.isnan(estimate.vm_pu)].tolist() == ["farm.c"]
+    assert feeder.labels[np.isnan(estimate.vm_pu)].tolist() == ["farm.c"]
     assert feeders.gap_pu(estimate, voltages) < 1e-6
 
 

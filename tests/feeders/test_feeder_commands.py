@@ -52,7 +52,9 @@ def test_snapshots_by_the_sweep(cli):
     for found, true in zip(read("s.csv"), read("true.csv"), strict=True):
         assert [found[key] for key in ("snapshot", "bus", "phase")] == list(true.values())[:3]
         assert float(found["va_deg"]) == pytest.approx(float(true["va_deg"]), abs=1e-5)
-    assert phasor.power_flow(example("rural_feeder"), 1.5, sweep=True) == pytest.approx(exact("rural_feeder", 1.5)[1])
+    assert phasor.power_flow(example("rural_feeder"), load_scale=1.5, sweep=True) == pytest.approx(
+        exact("rural_feeder", 1.5)[1]
+    )
 
 
 @pytest.mark.parametrize(
@@ -104,7 +106,7 @@ def test_the_sweep_names_what_it_cannot_model(more, words, cli, tmp_path):
     [
         ("estimate town_feeder town_feeder_scada --method decoupled", "wls, lav, sweep"),
         ("estimate town_feeder town_feeder_scada --areas", "not for feeders"),
-        ("estimate ieee14 ieee14_scada --method sweep", "not a method for this kind of network"),
+        ("estimate ieee14 ieee14_scada --method sweep", "not a method for a balanced network"),
         ("estimate ieee14 ieee14_scada --allocate", "feeders only"),
         ("fit town_feeder town_feeder_scada", "not for feeders"),
         ("place town_feeder", "meshed"),
@@ -130,7 +132,7 @@ def test_the_sweep_with_redundancy_and_its_error_bars():
     rows = [("im", "village", "fork", 1), ("pf", "lake", "village", 0.5), ("qf", "lake", "village", 0.5)]
     more = [{"id": k, "kind": k, "bus": a, "to_bus": b, "phase": "c", "value": 0, "sigma": s} for k, a, b, s in rows]
     table = phasor.simulate(feeder, table.joined(phasor.load_measurements(more)), noise=0).measurements
-    kept = phasor.estimator(feeder, table, method="sweep", bad_data="none")
+    kept = phasor.Estimator(feeder, table, method="sweep", bad_data="none")
     clean = kept.estimate()
     assert clean.voltages_pu == pytest.approx(voltages, abs=1e-7)
     noises = np.random.default_rng(0).normal(size=(40, len(table)))
@@ -153,7 +155,7 @@ def test_observability_and_a_partial_estimate(cli, tmp_path):
     with pytest.raises(EstimationError, match=r"voltage at farm.c \("):
         phasor.estimate(feeder, blind)
     part = phasor.estimate(feeder, blind, partial=True)
-    assert part.voltages_pu == pytest.approx(np.where(feeder.buses == "farm.c", np.nan, voltages), nan_ok=True)
+    assert part.voltages_pu == pytest.approx(np.where(feeder.labels == "farm.c", np.nan, voltages), nan_ok=True)
     with pytest.raises(EstimationError, match="No voltage magnitude"):
         phasor.estimate(feeder, only(table, "p", "q"))
 
@@ -203,15 +205,15 @@ def test_each_zone_is_allocated_by_its_own_meters(tmp_path):
 def test_place_writes_a_plan_that_can_be_estimated(cli):
     cli("phasor", "simulate", "rural_feeder", "--out", "pool.csv")
     found = cli("phasor", "place", "rural_feeder", "pool.csv", "--plans", 9, "--out", "plan.csv", "--json").json
-    assert found["norm"] == pytest.approx(np.linalg.norm(found["norms"], axis=1).min())
-    assert (len(found["norms"]), found["chosen"]) == (9, [row["id"] for row in read("plan.csv")])
+    assert found["combined_norms_pu"] == pytest.approx(np.sort(np.linalg.norm(found["norms_pu"], axis=1)))
+    assert (len(found["norms_pu"]), found["chosen"]) == (9, [row["id"] for row in read("plan.csv")])
     assert cli("phasor", "estimate", "rural_feeder", "plan.csv", "--json").json["degrees_of_freedom"] == 0
 
 
 def test_plans_for_a_radial_feeder_with_transformers(tmp_path):
     feeder = phasor.load_network(written(tmp_path, example_text("town_feeder") + "open line.tie_switch 1"))
-    found = phasor.select_meters(feeder, phasor.simulate(feeder, noise=0).measurements, plans=12)
-    assert found.combined_norms[found.best] < 1e-5
+    found = phasor.place(feeder, phasor.simulate(feeder, noise=0).measurements, plans=12)
+    assert found.combined_norms_pu[0] < 1e-5
     assert phasor.observe(feeder, found.plan).observable
     with pytest.raises(InputError, match=r"no meter to choose for buses .*farm"):
-        phasor.select_meters(feeder, only(found.pool, "vm"))
+        phasor.place(feeder, only(found.pool, "vm"))

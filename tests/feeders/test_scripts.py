@@ -1,6 +1,8 @@
 """What a script may do. Every file here is the test's own, in its temporary folder, and is harmless if it does run."""
 
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -119,6 +121,13 @@ def test_opendss_keeps_the_users_own_settings(folder):
     assert opendssdirect.Basic.AllowChangeDir()
 
 
+def test_a_users_module_does_not_stand_in_for_opendss(tmp_path):
+    written(tmp_path, "raise SystemExit('this is not the dss package')", "dss.py")
+    script = written(tmp_path, "from harmoscope import phasor\nphasor.load_network('rural_feeder')", "study.py")
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+
+
 def test_a_project_as_windows_users_write_it(folder):
     text = example_text("town_feeder")
     codes, lines, rest = (text.index(mark) for mark in ("New WireData.phase", "New Line.head", "New Transformer.works"))
@@ -159,6 +168,11 @@ def test_missing_voltage_bases_come_from_the_ratings(folder):
         (SMALL + "Load.b.conn=delta\nOpen Line.ab 1 2", "b.b have no supply"),
         (SMALL + "New LineSpacing.s\nNew Line.x bus1=b bus2=c spacing=s", "feeder.dss.*OpenDSS"),
         (SMALL + "Set Frequency=50", "its frequency"),
+        (SMALL + "Line.ab.length=abc", r'line 6: OpenDSS says: "abc" is not a number\. Correct the line\.$'),
+        (SMALL + "Load.b.conn=zig", r'line 6: OpenDSS says: Could not match .*"zig"\. Correct the line\.$'),
+        (SMALL + "New RegControl.r transformer=none", r'says: RegControl: "r": Transformer .* not set\. Correct'),
+        (SMALL + "Line.ab.r1=0 x1=0 r0=0 x0=0", r'build the circuit: Matrix Inversion Error for Line "ab"\. Correct'),
+        (SMALL + "Load.b.kw=1,5", "Load.b has kw=1 and pf=5.*with a point"),
         (SMALL + "solve\n" * 101, "more than 100 times"),
     ],
 )

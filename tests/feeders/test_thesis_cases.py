@@ -8,7 +8,7 @@ import pytest
 
 from harmoscope import phasor
 from harmoscope.phasor_se.feeder.radial import Radial
-from harmoscope.phasor_se.feeder.selection import Selection
+from harmoscope.phasor_se.feeder.selection import ranking
 from support.outside import shared
 
 WRONG = {
@@ -34,15 +34,15 @@ def feeder(case):
 
 def assert_near(case, voltages, expected, pu, degrees):
     printed = {f"{row['bus']}.{row['phase']}": row for row in rows(case, expected)}
-    assert sorted(printed) == sorted(feeder(case).buses)
-    vm, va = np.array([(printed[node]["vm_pu"], printed[node]["va_deg"]) for node in feeder(case).buses], float).T
+    assert sorted(printed) == sorted(feeder(case).labels)
+    vm, va = np.array([(printed[node]["vm_pu"], printed[node]["va_deg"]) for node in feeder(case).labels], float).T
     assert np.abs(np.abs(voltages) - vm).max() < pu
     assert np.abs(np.angle(voltages, deg=True) - va).max() < degrees
 
 
 @cache
 def every_plan(variant):
-    return phasor.select_meters(feeder("feeder11"), path("feeder11", f"measurements_{variant}.csv"), plans=1024)
+    return phasor.place(feeder("feeder11"), path("feeder11", f"measurements_{variant}.csv"), plans=1024)
 
 
 @pytest.mark.parametrize("sweep", [True, False])
@@ -89,7 +89,7 @@ def test_every_clean_plan():
     found = every_plan("full")
     assert len(np.unique(found.members, axis=0)) == 1024
     assert (found.members.sum(axis=1) == 49).all()
-    assert found.norms.max() < 0.0005
+    assert found.norms_pu.max() < 0.0005
     assert_near("feeder11", found.voltages_pu, "power_flow", 5e-6, 0.002)
 
 
@@ -98,11 +98,11 @@ def test_selection_steers_round_a_bad_meter(variant):
     found = every_plan(variant)
     spoilt = found.members[:, np.isin(found.pool.ids, list(WRONG[variant]))].any(axis=1)
     assert spoilt.sum() == 512
-    assert found.norms[spoilt].max(axis=1).min() > 3.41
-    assert found.norms[~spoilt].max() < 0.0005
-    nine = phasor.select_meters(feeder("feeder11"), found.pool, plans=9)
+    assert found.norms_pu[spoilt].max(axis=1).min() > 3.41
+    assert found.norms_pu[~spoilt].max() < 0.0005
+    nine = phasor.place(feeder("feeder11"), found.pool, plans=9)
     assert not WRONG[variant] & set(nine.plan.ids)
-    for voltages in (nine.voltages_pu[nine.best], phasor.estimate(feeder("feeder11"), nine.plan).voltages_pu):
+    for voltages in (nine.voltages_pu[0], phasor.estimate(feeder("feeder11"), nine.plan).voltages_pu):
         assert_near("feeder11", voltages, f"expected_{variant}", 5e-6, 0.002)
 
 
@@ -119,14 +119,14 @@ def test_norms_of_bad_plans(variant, loads, norms):
     found = every_plan(variant)
     is_load = np.isin(found.pool.kinds, ["p", "q"])
     (plan,) = np.flatnonzero((found.members[:, is_load] == np.isin(found.pool.buses, loads)[is_load]).all(axis=1))
-    assert found.norms[plan] == pytest.approx(norms, abs=3e-4)
+    assert found.norms_pu[plan] == pytest.approx(norms, abs=3e-4)
 
 
 def test_the_combined_norm_picks_clean_printed_plans():
     printed, chosen = rows("feeder11", "selection_norms"), []
     for case in ("full", *WRONG):
         norms = np.array([[row[f"norm_{phase}"] for phase in "abc"] for row in printed if row["case"] == case], float)
-        chosen.append(Selection(None, None, norms, None).best + 1)
+        chosen.append(ranking(norms)[0] + 1)
     assert chosen == [7, 2, 9, 5]
 
 
@@ -140,5 +140,5 @@ def test_the_residual_test_finds_the_bad_meter(variant, method):
 
 def test_parents_come_before_children():
     radial = Radial(feeder("feeder11"))
-    levels = [{radial.feeder.bus_names[node] for node in level.far[:, 0]} for level in radial.levels]
+    levels = [{radial.feeder.buses[node] for node in level.far[:, 0]} for level in radial.levels]
     assert levels == [{"2"}, {"3", "4", "5"}, {"6", "7", "8", "9"}, {"10", "11"}]

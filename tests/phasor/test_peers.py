@@ -6,8 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from harmoscope import InputError, phasor
+from harmoscope import HarmoscopeWarning, InputError, phasor
+from harmoscope.phasor_se.equations import phasors, polar
+from harmoscope.phasor_se.wls import solve
 from support import grids
+from support.areas import thin_readings
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 
@@ -22,7 +25,7 @@ def test_the_state_is_power_grid_models(case):
 def test_twelve_errors_among_sixty_thousand_readings_in_little_memory():
     network, table, _ = grids.grid("case9241pegase")
     wrong = np.random.default_rng(0).choice(grids.of_kinds(table, "pf").ids, 12, replace=False).tolist()
-    kept = phasor.estimator(network, grids.spoilt(table, *wrong, sigmas=25))
+    kept = phasor.Estimator(network, grids.spoilt(table, *wrong, sigmas=25))
     tracemalloc.start()
     try:
         estimate = kept.estimate()
@@ -37,9 +40,24 @@ def test_twelve_errors_among_sixty_thousand_readings_in_little_memory():
 def test_thin_metering_on_which_gauss_newton_swings(seed):
     network, table, truth = grids.grid("case1354pegase")
     kept = np.random.default_rng(seed).random(len(table)) < (0.45, 0.6, 0.7)[seed % 3]
-    estimate = phasor.estimator(network, table, partial=True).estimate(np.where(kept, table.values, np.nan))
+    estimate = phasor.Estimator(network, table, partial=True).estimate(np.where(kept, table.values, np.nan))
     assert estimate.iterations < 30 and estimate.chi_square == "passed"
     assert np.nanmedian(np.abs(estimate.vm_pu - np.abs(truth)) / estimate.vm_sigma_pu) < 1.5
+
+
+@pytest.mark.parametrize(("seed", "options"), [(1, {}), (5, {"areas": True})])
+def test_the_fewest_meters_on_which_gauss_newton_diverges(seed, options):
+    network, _, truth = grids.grid("case1354pegase")
+    table = thin_readings(network, np.random.default_rng(seed), 0.45)
+    assert not solve(grids.problem_of(network, table)).converged
+    with pytest.warns(HarmoscopeWarning) as caught:
+        estimate = phasor.estimate(network, table, **options)
+    assert any("barely determine the voltages at buses" in str(each.message) for each in caught)
+    assert (estimate.chi_square, estimate.bad) == ("passed", [])
+    assert (np.abs(estimate.vm_pu - np.abs(truth)) < 4 * estimate.vm_sigma_pu).all()
+    # Gauss-Newton does find the minimum from the true state, which no user has.
+    best = solve(grids.problem_of(network, table), polar(truth))
+    assert best.converged and estimate.voltages_pu == pytest.approx(phasors(best.state), abs=1e-6)
 
 
 def test_stiff_transformers_and_zero_injections_from_a_cold_start():

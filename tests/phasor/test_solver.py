@@ -12,9 +12,10 @@ from harmoscope import EstimationError, HarmoscopeWarning, phasor
 from harmoscope.phasor_se.equations import Equations
 from harmoscope.phasor_se.robust import solve_lav
 from harmoscope.phasor_se.sparse import Gain, Pattern, Rows, undetermined
+from harmoscope.phasor_se.transmission.meters import GridMeters
 from harmoscope.phasor_se.transmission.parameters import BranchModel
 from harmoscope.phasor_se.wls import solve
-from support.grids import ieee14, of_kinds, spoilt, thesis_case
+from support.grids import ieee14, of_kinds, problem_of, spoilt, thesis_case
 from support.outside import shared
 
 seeds = st.integers(0, 2**32 - 1)
@@ -70,9 +71,9 @@ def test_every_quantity_of_any_rows():
 def test_derivatives_by_branch_parameters():
     network, table, _ = ieee14()
     network = replace(network, shifts_rad=0.1 * network.is_transformer)
-    kept = phasor.estimator(network, phasor.simulate(network, table, pmus=[4, 5]).measurements)
-    problem = kept.problem(kept.measurements)[0]
-    model = BranchModel(network, [kept.meters] * 2, np.array([2, 7, 8]))
+    table = phasor.simulate(network, table, pmus=[4, 5]).measurements
+    problem = problem_of(network, table)
+    model = BranchModel(network, [GridMeters(network, table)] * 2, np.array([2, 7, 8]))
     assert_jacobian(model, model.problem([replace(problem, start=solve(problem).state)] * 2, [0]).start)
 
 
@@ -90,7 +91,7 @@ def test_error_bars_match_the_scatter(options):
     network, table, _ = ieee14()
     if options.get("method") == "linear":
         table = phasor.simulate(network, [], pmus=[2, 6, 7, 9], noise=0).measurements
-    kept = phasor.estimator(network, table, bad_data="none", **options)
+    kept = phasor.Estimator(network, table, bad_data="none", **options)
     draws = table.values + table.sigmas * np.random.default_rng(1).standard_normal((120, len(table)))
     found = [kept.estimate(values) for values in draws]
     for name, value, sigma in (
@@ -105,14 +106,14 @@ def test_error_bars_match_the_scatter(options):
 
 def test_false_alarms_are_as_rare_as_asked():
     network, table, _ = ieee14()
-    kept = phasor.estimator(network, table, alpha=0.1)
+    kept = phasor.Estimator(network, table, alpha=0.1)
     draws = table.values + table.sigmas * np.random.default_rng(2).standard_normal((300, len(table)))
     assert 15 <= sum(bool(each.bad or each.ambiguous) for each in map(kept.estimate, draws)) <= 45
 
 
 def test_zero_injections_are_exact_constraints():
     network, table, _ = ieee14(noise=1)
-    problem = phasor.estimator(network, table, zero_injections=True).problem(table)[0]
+    problem = problem_of(network, table, zero_injections=True)
     solution, free = solve(problem), ~problem.held.ravel()
     h, exact = solution.matrix.toarray()[:, free], problem.exact
     assert np.abs(solution.residuals[exact]).max() < 1e-9
@@ -133,7 +134,7 @@ def test_a_tiny_sigma_acts_as_a_constraint():
 def test_least_absolute_value_reaches_the_linear_programme():
     network, table, truth = ieee14(noise=1)
     table = spoilt(table, "pf_2_4", "q_9", "vm_12", sigmas=100)
-    problem = phasor.estimator(network, table).problem(table)[0]
+    problem = problem_of(network, table)
     solution = solve_lav(problem)
     h, r = solution.matrix.toarray()[:, 1:] / problem.sigmas[:, None], solution.residuals / problem.sigmas
     dual = optimize.linprog(-r, A_eq=h.T, b_eq=np.zeros(h.shape[1]), bounds=(-1, 1))
@@ -161,7 +162,7 @@ def test_ammeters_add_redundancy_but_no_observability():
 @pytest.mark.parametrize(("name", "value"), [("pf_1_2", 156.9), ("vm_4", 138.0), ("q_9", -1e6), ("vm_8", 0.0)])
 def test_a_wild_reading_is_found(name, value):
     network, table, truth = ieee14()
-    estimate = phasor.estimator(network, table).estimate(np.where(np.array(table.ids) == name, value, table.values))
+    estimate = phasor.Estimator(network, table).estimate(np.where(np.array(table.ids) == name, value, table.values))
     assert estimate.bad == [name]
     assert estimate.voltages_pu == pytest.approx(truth, abs=1e-8)
 
@@ -175,13 +176,13 @@ def test_a_wild_critical_reading_is_named():
 
 def test_the_search_stops_when_everything_seems_wrong():
     network, table, _ = ieee14(noise=1)
-    estimate = phasor.estimator(network, table).estimate(sigmas=table.sigmas / 1000)
+    estimate = phasor.Estimator(network, table).estimate(sigmas=table.sigmas / 1000)
     assert (estimate.gave_up, estimate.chi_square) == (True, "high")
 
 
 def test_a_lost_reading_is_left_out():
     network, table, _ = ieee14(noise=1)
-    kept = phasor.estimator(network, table)
+    kept = phasor.Estimator(network, table)
     kept.estimate()
     estimate = kept.estimate(np.where(np.array(table.ids) == "p_3", np.nan, table.values))
     assert estimate.voltages_pu == pytest.approx(phasor.estimate(network, table.without("p_3")).voltages_pu, abs=1e-12)

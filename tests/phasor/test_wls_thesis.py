@@ -10,9 +10,9 @@ from harmoscope import phasor
 from harmoscope.phasor_se import sparse
 from harmoscope.phasor_se.equations import phasors
 from harmoscope.phasor_se.residuals import Compensation, corrected_state, estimate_errors
-from harmoscope.phasor_se.transmission.meters import Meters
+from harmoscope.phasor_se.transmission.meters import GridMeters
 from harmoscope.phasor_se.wls import solve
-from support.grids import ieee14, spoilt, thesis_case
+from support.grids import ieee14, problem_of, spoilt, thesis_case
 from support.outside import shared
 
 THREE = ["pf_1_2", "pf_2_4", "pf_4_7"]
@@ -57,7 +57,7 @@ def test_six_buses_factor_as_printed(monkeypatch):
     network, restored, _ = case("six_bus", "restored")
     expected = case("six_bus", "base")[2]
     pseudo = [{"id": f"va{bus}", "kind": "va", "bus": bus, "value": 0, "sigma": 1} for bus in (5, 6)]
-    meters = Meters(network, restored.joined(phasor.load_measurements(pseudo)))
+    meters = GridMeters(network, restored.joined(phasor.load_measurements(pseudo)))
     jacobian = meters.equations.evaluate(network.flat_state)[1]
     h, magnitudes = meters.equations.rows.matrix(jacobian), np.tile([False, True], (6, 1))
 
@@ -121,7 +121,7 @@ def test_coahuila_studentised_residuals():
 
 def test_coahuila_residual_variances():
     network, table, expected = case("coahuila_fitted", "case4")
-    kept = phasor.estimator(network, table, method="decoupled", bad_data="none")
+    kept = phasor.Estimator(network, table, method="decoupled", bad_data="none")
     variances = dict(zip(table.ids, kept.estimate()._solution.spreads * table.sigmas**2, strict=True))
     printed = expected["printed_residual_variance"]
     assert {name: variances[name] for name in printed} == pytest.approx(printed, rel=0.004)
@@ -132,7 +132,7 @@ def test_full_and_decoupled_on_noisy_readings():
     draws = table.values + table.sigmas * np.random.default_rng(0).standard_normal((200, len(table)))
     found = []
     for method, iterations in (("wls", 4), ("decoupled", 5)):
-        kept = phasor.estimator(network, table, method=method, bad_data="none", tolerance=1e-4)
+        kept = phasor.Estimator(network, table, method=method, bad_data="none", tolerance=1e-4)
         found.append([kept.estimate(values) for values in draws])
         assert np.median([each.iterations for each in found[-1]]) <= iterations
         assert np.mean([each.objective for each in found[-1]]) == pytest.approx(54.7, abs=1.5)
@@ -152,7 +152,7 @@ def test_several_errors(bad_data):
 def test_compensation_equals_removal_and_corrects_the_state():
     network, table, truth = ieee14()
     table, rows = spoilt(table, *THREE), [table.ids.index(name) for name in THREE]
-    problem = phasor.estimator(network, table).problem(table)[0]
+    problem = problem_of(network, table)
     base = solve(problem)
     compensation = Compensation(base)
     for row in rows:
@@ -190,10 +190,10 @@ def test_conforming_errors(bad_data, blamed):
 def test_a_wrong_tap(method, alone, with_wrong_flow):
     network, table, _ = ieee14()
     network = network.with_ratios({9: 1.0})
-    fit = phasor.fit_taps(network, table, ["5-6"], method=method)
+    fit = phasor.fit(network, table, taps=["5-6"], method=method)
     assert fit.objective_before == pytest.approx(870.7, abs=0.05)
     assert fit.parameters[0].value == pytest.approx(alone, abs=5e-5 if alone == 0.932 else 5e-4)
-    both = phasor.fit_taps(network, spoilt(table, "qf_5_6"), ["5-6"], method=method)
+    both = phasor.fit(network, spoilt(table, "qf_5_6"), taps=["5-6"], method=method)
     assert both.parameters[0].value == pytest.approx(with_wrong_flow, abs=1e-3)
     assert set(both.bad) == ({"qf_5_6", "tap:5-6"} if method == "state" else set())
 
@@ -206,12 +206,12 @@ def test_a_line_from_three_snapshots_of_its_own_six_readings():
         for bus in (2, 3)
     ]
     table = phasor.simulate(network, meters, load_scales=[0.6, 1, 1.4], noise=0).measurements
-    exact = phasor.fit_lines(replace(network, series=network.series * 1.2), table, ["2-3"])
+    exact = phasor.fit(replace(network, series=network.series * 1.2), table, lines=["2-3"])
     assert [each.value for each in exact.parameters] == pytest.approx([0.04699, 0.19797, 0.0438], abs=1e-9)
     assert exact.degrees_of_freedom == 6
 
     draws = table.values + table.sigmas * np.random.default_rng(0).standard_normal((60, len(table)))
-    fits = [phasor.fit_lines(network, replace(table, values=values), [3], bad_data="none") for values in draws]
+    fits = [phasor.fit(network, replace(table, values=values), lines=[3], bad_data="none") for values in draws]
     r, x, b = np.array([[each.value for each in fit.parameters] for fit in fits]).T
     series = 1 / (r + 1j * x)
     scatter = [np.std(values) / abs(np.mean(values)) for values in (series.real, series.imag, b)]

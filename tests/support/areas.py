@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import chi2, norm
 
 from harmoscope import phasor
-from harmoscope.phasor_se.transmission.network import PQ, PV, REFERENCE, Network
+from harmoscope.phasor_se.transmission.grid import PQ, PV, REFERENCE, Grid
 
 
 def random_grid(rng, count):
@@ -23,7 +23,7 @@ def random_grid(rng, count):
     types = np.where(rng.random(count) < 0.25, PV, PQ)
     types[rng.integers(count)] = REFERENCE
     loads = rng.uniform(0.03, 0.25, count) * (1 + 0.3j) * (rng.random(count) < 0.8)
-    return Network(
+    return Grid(
         source="a random grid",
         base_mva=100.0,
         buses=rng.choice(100 * count, count, replace=False) + 1,
@@ -57,7 +57,7 @@ def detection_rates(network, table, error_sigmas, trials, alpha=0.05, **seeds):
     """The per cent of trials with an alarm, for each test at `alpha` in all. One testable reading has the error."""
     rng = np.random.default_rng(round(error_sigmas))
     truth = phasor.simulate(network, table, noise=0).measurements.values
-    estimator = phasor.estimator(
+    estimator = phasor.Estimator(
         network, replace(table, values=truth), areas=True, bad_data="none", alpha=alpha, **seeds
     )
     testable = np.flatnonzero(~np.isin(table.ids, estimator.estimate().untestable))

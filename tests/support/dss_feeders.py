@@ -81,7 +81,7 @@ def from_opendss(text, then=""):
 
 
 def gap_pu(estimate, voltages):
-    found = dict(zip(estimate.network.buses, estimate.voltages_pu, strict=True))
+    found = dict(zip(map("{}.{}".format, estimate.buses, estimate.phases), estimate.voltages_pu, strict=True))
     return np.max([abs(found[node] - volts) for node, volts in voltages.items()])
 
 

@@ -7,6 +7,8 @@ from functools import cache
 import numpy as np
 
 from harmoscope import phasor
+from harmoscope.phasor_se.settings import Settings
+from harmoscope.phasor_se.transmission.estimator import GridEstimator
 
 VOLTS = 1e5  # any one base serves: power-grid-model turns everything into per unit again
 
@@ -122,6 +124,11 @@ def ieee14(noise=0):
     """The shipped network with its 82 SCADA readings, and the true voltages."""
     made = phasor.simulate("ieee14", noise=noise)
     return made.network, made.measurements, made.voltages_pu[0]
+
+
+def problem_of(network, table, **settings):
+    """The numbers that the solver is given for this snapshot."""
+    return GridEstimator(network, table, Settings(**settings)).problem(table)[0]
 
 
 def spoilt(table, *ids, sigmas=20):

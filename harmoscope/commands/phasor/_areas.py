@@ -1,16 +1,17 @@
 """The flags and the text that `partition` and `estimate --areas` have in common."""
 
 import argparse
+import math
 from typing import Any
 
 from harmoscope.commands import name_list, positive_int
 from harmoscope.commands._jobs import add_jobs
+from harmoscope.commands.phasor._shared import short_table
 from harmoscope.models.errors import listing
-from harmoscope.text import counted, table
+from harmoscope.text import counted
 
 SEED_OPTIONS = ("seed_level", "seed_threshold", "seeds")
 AREA_OPTIONS = ("areas", *SEED_OPTIONS, "jobs", "scheduler")
-_MOST_LINES = 20
 
 
 def add_seeds(parser: argparse._ActionsContainer) -> None:
@@ -29,11 +30,6 @@ def add_areas(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--areas", action="store_true", help="estimate and test each area alone, then merge them")
     add_seeds(group)
     add_jobs(group, "areas")
-
-
-def short_table(header: list[str], rows: list[list[str]]) -> str:
-    more = f"\nand {len(rows) - _MOST_LINES} more: --json lists them all" if len(rows) > _MOST_LINES else ""
-    return table(header, rows[:_MOST_LINES]) + more
 
 
 def rounds_text(summary: dict[str, Any]) -> list[str]:
@@ -55,16 +51,18 @@ def rounds_text(summary: dict[str, Any]) -> list[str]:
             sizes.get(check["seed"], ""),
             str(check["degrees_of_freedom"]),
             *(f"{check[key]:.5g}" if check["degrees_of_freedom"] else "-" for key in ("objective", "objective_limit")),
-            "ALARM"
-            if check["alarm"]
-            else "passed"
-            if check["degrees_of_freedom"] and check["objective"] >= 0
-            else "none",
+            _verdict(check),
         ]
         for check in sorted(last, key=lambda check: (not check["alarm"], check["seed"] is not None))
     ]
     lines += [f"Merged {counted(len(sizes), 'area')}:"]
     return [*lines, short_table(["tested by", "buses", "degrees of freedom", "objective", "limit", "test"], rows)]
+
+
+def _verdict(check: dict[str, Any]) -> str:
+    if check["alarm"]:
+        return "ALARM"
+    return "passed" if check["degrees_of_freedom"] and not math.isnan(check["objective"]) else "none"
 
 
 def _name(check: dict[str, Any]) -> str:

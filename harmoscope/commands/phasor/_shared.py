@@ -1,15 +1,17 @@
 """Arguments and output that the phasor commands have in common."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import Any
 
 from harmoscope.commands import name_list, positive_int
 from harmoscope.io_drivers.outputs import new_file
-from harmoscope.models.errors import InputError
+from harmoscope.models.errors import InputError, listing
+from harmoscope.text import table
 
+MOST_LINES = 30
 _INPUTS = ("network", "measurements", "meters")
 
 
@@ -47,14 +49,26 @@ def add_bad_data(parser: argparse.ArgumentParser) -> None:
 
 
 @contextmanager
-def output_files(args: argparse.Namespace, *flags: str) -> Iterator[dict[str, TextIO]]:
-    """Open the files that these flags name, before the work. They take their names only if it all succeeds."""
+def output_files(args: argparse.Namespace, *flags: str) -> Iterator[dict[str, Path]]:
+    """An empty file for each of these flags that is given. They take their names only if all the work succeeds."""
     paths = {flag: path for flag in flags if (path := getattr(args, flag)) is not None}
     if len({Path(path).resolve() for path in paths.values()}) < len(paths):
         raise InputError(f"--{' and --'.join(paths)} must each name a file of its own.")
     inputs = [source for name in _INPUTS if (source := getattr(args, name, None))]
     with ExitStack() as stack:
-        scratch = {flag: stack.enter_context(new_file(paths[flag], force=args.force, inputs=inputs)) for flag in paths}
-        yield {
-            flag: stack.enter_context(path.open("w", encoding="utf-8", newline="")) for flag, path in scratch.items()
-        }
+        yield {flag: stack.enter_context(new_file(paths[flag], force=args.force, inputs=inputs)) for flag in paths}
+
+
+def wrote(args: argparse.Namespace, flags: Collection[str]) -> list[str]:
+    """The line that names the files of these flags, if there are any."""
+    return [f"Wrote {listing(getattr(args, flag) for flag in flags)}."] if flags else []
+
+
+def short_table(header: list[str], rows: list[list[str]], rest: str = "--json lists them all") -> str:
+    more = f"\nand {len(rows) - MOST_LINES} more: {rest}" if len(rows) > MOST_LINES else ""
+    return table(header, rows[:MOST_LINES]) + more
+
+
+def values_of(owner: object, *names: str) -> dict[str, Any]:
+    """Flags as keywords, or a result's attributes as JSON."""
+    return {name: getattr(owner, name) for name in names}

@@ -2,21 +2,30 @@
 
 import argparse
 import os
-from typing import TYPE_CHECKING, Any, TextIO
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from harmoscope.commands import Outcome, add_force, positive_float, positive_int
 from harmoscope.commands.phasor._areas import AREA_OPTIONS, add_areas, rounds_text
-from harmoscope.commands.phasor._shared import add_bad_data, add_measurements, add_network, output_files
+from harmoscope.commands.phasor._shared import (
+    MOST_LINES,
+    add_bad_data,
+    add_measurements,
+    add_network,
+    output_files,
+    short_table,
+    values_of,
+    wrote,
+)
 from harmoscope.models.errors import EstimationError, listing, warn
 from harmoscope.progress import progress_bar
-from harmoscope.text import counted, table
+from harmoscope.text import counted
 
 if TYPE_CHECKING:
     from harmoscope.phasor import Estimate
 
 _TABLES = {"out": "state", "flows": "flows", "readings": "readings"}
-_OPTIONS = ("method", "bad_data", "alpha", "zero_injections", "partial", "tolerance", "max_iterations", *AREA_OPTIONS)
-_MOST_LINES = 30
+_OPTIONS = ("method", "bad_data", "alpha", "zero_injections", "partial", "tolerance", "max_iterations", "allocate")
 _VERDICTS = {
     "passed": "which passes the chi-square test",
     "high": "which is too high: a reading is still wrong, the sigmas are too small, or the network is not as modelled",
@@ -45,7 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=positive_float,
         const=True,
-        default=0,
+        default=False,
         help="give a feeder's unmetered loads their share of the metered flows, good to this error band (30)",
     )
     add_bad_data(parser)
@@ -62,17 +71,16 @@ def execute(args: argparse.Namespace) -> Outcome:
         from harmoscope import phasor
 
         network, readings = phasor.load_network(args.network), phasor.load_measurements(args.measurements)
-        options = {name: getattr(args, name) for name in _OPTIONS}
-        results = phasor.estimate_snapshots(network, readings, allocate=args.allocate, **options)
+        estimator = phasor.Estimator(network, readings, **values_of(args, *_OPTIONS, *AREA_OPTIONS))
         count = len(set(readings.snapshots))
         summaries: list[dict[str, Any]] = []
         failures: dict[str, EstimationError] = {}
         with progress_bar("estimating") as progress:
-            for name, result in results:
+            for name, result in estimator.snapshots():
                 if isinstance(result, EstimationError):
                     failures[name] = result
                 else:
-                    _write(files, result, header=not summaries)
+                    _write(files, result)
                     summaries.append(({"snapshot": name} if name else {}) | result.summary())
                     last = result
                 progress((len(summaries) + len(failures)) / count)
@@ -81,7 +89,7 @@ def execute(args: argparse.Namespace) -> Outcome:
         if "report" in files:
             from harmoscope.report.phasor_page import phasor_report
 
-            files["report"].write(phasor_report(last, os.path.basename(args.network), summaries))
+            files["report"].write_text(phasor_report(last, os.path.basename(args.network), summaries), "utf-8")
     if failures:
         raise _failure(failures, count, " The others were written." if files else "")
     if any(summary["gave_up"] for summary in summaries):
@@ -91,10 +99,9 @@ def execute(args: argparse.Namespace) -> Outcome:
             f"a gross error among {listing(dict.fromkeys(tied))} could not be located, and is still in the estimate. "
             "Check those meters and delete the wrong one's row, or add a meter near them."
         )
-    written = f"\nWrote {listing(getattr(args, flag) for flag in files)}." if files else ""
     if count > 1:
-        return Outcome(_totals(summaries), _snapshots_text(summaries) + written)
-    return Outcome(summaries[0], _text(last) + (written or "\n" + _state_text(last)))
+        return Outcome(_totals(summaries), "\n".join([*_snapshots_text(summaries), *wrote(args, files)]))
+    return Outcome(summaries[0], "\n".join([*_findings(last), *(wrote(args, files) or [_state_text(last)])]))
 
 
 def _unlocated(summary: dict[str, Any]) -> list[str]:
@@ -102,13 +109,13 @@ def _unlocated(summary: dict[str, Any]) -> list[str]:
     return [name for group in summary["ambiguous"] if bad.isdisjoint(group) for name in group]
 
 
-def _write(files: dict[str, TextIO], estimate: "Estimate", *, header: bool) -> None:
-    from harmoscope.phasor_se.tables import write_columns
+def _write(files: dict[str, Path], estimate: "Estimate") -> None:
+    from harmoscope.phasor_se.tables import append_columns
 
     for flag in files.keys() & _TABLES:
         columns = getattr(estimate, _TABLES[flag])
         label = {"snapshot": [estimate.snapshot] * len(columns["bus"])} if estimate.snapshot else {}
-        write_columns(files[flag], label | columns, header=header)
+        append_columns(files[flag], label | columns)
 
 
 def _failure(failures: dict[str, EstimationError], count: int, note: str) -> EstimationError:
@@ -129,7 +136,7 @@ def _totals(summaries: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _snapshots_text(summaries: list[dict[str, Any]]) -> str:
+def _snapshots_text(summaries: list[dict[str, Any]]) -> list[str]:
     notable = [each for each in summaries if each["bad"] or each["ambiguous"] or each["chi_square"] == "high"]
     head = f"Estimated {len(summaries)} snapshots; {len(notable) or 'none'} had bad data or too high an objective."
     rows = [
@@ -140,49 +147,47 @@ def _snapshots_text(summaries: list[dict[str, Any]]) -> str:
             str(len(each["ambiguous"])),
             listing(each["bad"], 4),
         ]
-        for each in notable[:_MOST_LINES]
+        for each in notable
     ]
-    more = "\nThere are more: --json lists them all." if len(notable) > _MOST_LINES else ""
-    return (
-        head + ("\n" + table(["snapshot", "objective", "chi-square", "ambiguous", "bad"], rows) if rows else "") + more
-    )
+    return [head, short_table(["snapshot", "objective", "chi-square", "ambiguous", "bad"], rows)] if rows else [head]
 
 
-def _text(estimate: "Estimate") -> str:
+def _findings(estimate: "Estimate") -> list[str]:
+    summary = estimate.summary()
     lines = [
         f"Converged in {counted(estimate.iterations, 'iteration')}. The objective is {estimate.objective:.5g} for "
         f"{counted(estimate.degrees_of_freedom, 'degree')} of freedom, {_VERDICTS[estimate.chi_square]}."
     ]
-    lines += rounds_text(estimate.summary())
+    lines += rounds_text(summary)
     if estimate.bad:
         columns = estimate.readings
         rows = {name: row for row, name in enumerate(columns["id"])}
         cells = [
             [name, *(f"{columns[key][rows[name]]:.5g}" for key in ("value", "estimate", "normalised_residual"))]
-            for name in estimate.bad[:_MOST_LINES]
+            for name in estimate.bad
         ]
         lines += [f"Left out {counted(len(estimate.bad), 'bad reading')}:"]
-        lines += [table(["id", "read", "estimate", "sigmas off"], cells)]
-    for group in estimate.ambiguous[:_MOST_LINES]:
+        lines += [short_table(["id", "read", "estimate", "sigmas off"], cells)]
+    for group in estimate.ambiguous[:MOST_LINES]:
         which = f"One of {listing(group)} is wrong, but the readings cannot tell which"
         kept = "" if set(group) & set(estimate.bad) else "; the error is still in the estimate"
         lines += [f"{which if group[1:] else group[0] + ' seems wrong, but is critical'}{kept}."]
     if estimate.untestable:
         lines += [f"Untestable, since nothing else checks them: {listing(estimate.untestable)}."]
-    if allocated := estimate.summary().get("allocated"):
+    if allocated := summary.get("allocated"):
         lines += [f"Allocated loads supplied {counted(len(allocated), 'pseudo-measurement')}."]
-    if taps := estimate.summary().get("taps"):
+    if taps := summary.get("taps"):
         lines += [f"Regulator taps, as the script leaves them: {listing(f'{k} {tap:g}' for k, tap in taps.items())}."]
-    if unseen := estimate.summary().get("unobservable_buses"):
-        lines += [f"Unobservable, so left empty: {listing(unseen)}."]
-    return "\n".join(lines)
+    if estimate.unobservable_buses:
+        lines += [f"Unobservable, so left empty: {listing(estimate.unobservable_buses)}."]
+    return lines
 
 
 def _state_text(estimate: "Estimate") -> str:
     state = estimate.state
     names = [name for name in state if name in ("bus", "phase") or name.startswith("v")]
-    shown = zip(*(state[name][:_MOST_LINES] for name in names), strict=True)
+    shown = zip(*(state[name] for name in names), strict=True)
     rows = [
         [f"{cell:.5f}".replace("nan", "-") if isinstance(cell, float) else str(cell) for cell in row] for row in shown
     ]
-    return table(names, rows) + ("\nThere are more: --out writes them all." if len(state["bus"]) > _MOST_LINES else "")
+    return short_table(names, rows, "--out writes them all")

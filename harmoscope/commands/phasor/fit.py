@@ -4,11 +4,17 @@ import argparse
 from dataclasses import asdict
 
 from harmoscope.commands import Outcome, add_force, name_list, positive_float
-from harmoscope.commands.phasor._shared import add_bad_data, add_measurements, add_network, output_files
-from harmoscope.models.errors import InputError, listing
-from harmoscope.text import table
-
-_MOST_LINES = 30
+from harmoscope.commands.phasor._shared import (
+    MOST_LINES,
+    add_bad_data,
+    add_measurements,
+    add_network,
+    output_files,
+    short_table,
+    values_of,
+    wrote,
+)
+from harmoscope.models.errors import listing
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,25 +38,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Outcome:
-    if args.lines is not None and args.method != "state":
-        raise InputError(f"--method {args.method} is for taps. Leave it out to fit lines.")
     with output_files(args, "out") as files:
         from harmoscope import phasor
         from harmoscope.phasor_se.transmission.matpower import edited_case
 
-        options = {"bad_data": args.bad_data, "zero_injections": args.zero_injections}
-        if args.lines is not None:
-            fit = phasor.fit_lines(args.network, args.measurements, args.lines, **options)
-        else:
-            options |= {"method": args.method, "position_sigma": args.position_sigma}
-            fit = phasor.fit_taps(args.network, args.measurements, args.taps, **options)
-        for file in files.values():
-            file.write(
-                edited_case(fit.network.source, [(each.branch, each.name, each.value) for each in fit.parameters])
-            )
+        options = values_of(args, "taps", "lines", "method", "position_sigma", "bad_data", "zero_injections")
+        fit = phasor.fit(args.network, args.measurements, **options)
+        if "out" in files:
+            changes = [(each.branch, each.name, each.value) for each in fit.parameters]
+            files["out"].write_text(edited_case(fit.network.source, changes), "utf-8", newline="")
     shown = fit.parameters
-    if len(shown) > _MOST_LINES:
-        shown = sorted(shown, key=lambda each: -abs(each.value - each.listed))[:_MOST_LINES]
+    if len(shown) > MOST_LINES:
+        shown = sorted(shown, key=lambda each: -abs(each.value - each.listed))
     rows = [
         [
             f"{each.bus}-{each.to_bus}",
@@ -62,16 +61,15 @@ def execute(args: argparse.Namespace) -> Outcome:
         ]
         for each in shown
     ]
-    lines = [table(["branch", "row", "value", "listed", "fitted", "sigma"], rows)]
-    if len(shown) < len(fit.parameters):
-        lines += [f"These changed the most, of {len(fit.parameters)}: --json lists them all."]
+    header = ["branch", "row", "value", "listed", "fitted", "sigma"]
+    lines = [short_table(header, rows, "they changed less, and --json lists them all")]
     lines += [
         f"The objective goes from {fit.objective_before:.5g} to {fit.objective:.5g}, "
         f"for {fit.degrees_of_freedom} degrees of freedom."
     ]
     if fit.bad:
         lines += [f"Left out as wrong: {listing(fit.bad)}."]
-    lines += [f"The readings cannot tell which is wrong: {listing(group)}." for group in fit.ambiguous[:_MOST_LINES]]
+    lines += [f"The readings cannot tell which is wrong: {listing(group)}." for group in fit.ambiguous[:MOST_LINES]]
     names = ("objective_before", "objective", "degrees_of_freedom", "bad", "ambiguous")
-    document = {"parameters": [asdict(each) for each in fit.parameters]} | {name: getattr(fit, name) for name in names}
-    return Outcome(document, "\n".join(lines))
+    document = {"parameters": [asdict(each) for each in fit.parameters]} | values_of(fit, *names)
+    return Outcome(document, "\n".join(lines + wrote(args, files)))

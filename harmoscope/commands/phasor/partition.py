@@ -1,14 +1,18 @@
 """Divide a grid into areas of even redundancy, round its best-metered buses."""
 
 import argparse
-from contextlib import ExitStack
-from pathlib import Path
 
 from harmoscope.commands import Outcome, add_force
-from harmoscope.commands.phasor._areas import SEED_OPTIONS, add_seeds, short_table
-from harmoscope.commands.phasor._shared import add_measurements, add_network, output_files
-from harmoscope.io_drivers.outputs import new_file
-from harmoscope.models.errors import InputError, listing
+from harmoscope.commands.phasor._areas import SEED_OPTIONS, add_seeds
+from harmoscope.commands.phasor._shared import (
+    add_measurements,
+    add_network,
+    output_files,
+    short_table,
+    values_of,
+    wrote,
+)
+from harmoscope.models.errors import listing
 from harmoscope.plots.plotting import figure_options
 from harmoscope.text import counted
 
@@ -23,23 +27,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Outcome:
-    with output_files(args, "out") as files, ExitStack() as stack:
-        if args.plot is not None:
-            saving = figure_options(args.plot)
-            if args.out and Path(args.out).resolve() == Path(args.plot).resolve():
-                raise InputError("--out and --plot must each name a file of its own.")
-            scratch = stack.enter_context(
-                new_file(args.plot, force=args.force, inputs=[args.network, args.measurements])
-            )
+    saving = {} if args.plot is None else figure_options(args.plot)
+    with output_files(args, "out", "plot") as files:
         from harmoscope import phasor
-        from harmoscope.phasor_se.tables import write_columns
+        from harmoscope.phasor_se.tables import append_columns
 
-        options = {name: getattr(args, name) for name in (*SEED_OPTIONS, "zero_injections")}
-        found = phasor.partition(args.network, args.measurements, **options)
-        for file in files.values():
-            write_columns(file, found.buses)
-        if args.plot is not None:
-            phasor.plot_areas(found).savefig(scratch, **saving)
+        found = phasor.partition(args.network, args.measurements, **values_of(args, *SEED_OPTIONS, "zero_injections"))
+        if "out" in files:
+            append_columns(files["out"], found.table)
+        if "plot" in files:
+            from harmoscope.plots.area_figure import area_figure
+
+            area_figure(found).savefig(files["plot"], **saving)
     rows = [
         [
             *map(str, (area.seed, len(area.buses), area.readings, f"{area.redundancy:.3f}", area.internal_readings)),
@@ -56,6 +55,4 @@ def execute(args: argparse.Namespace) -> Outcome:
     if found.joined:
         moves = listing(f"{seed} to {host}" for seed, host in found.joined.items())
         lines += [f"An estimate joins each unobservable area with a neighbour: {moves}."]
-    if written := [path for path in (args.out, args.plot) if path]:
-        lines += [f"Wrote {listing(written)}."]
-    return Outcome(found.summary(), "\n".join(lines))
+    return Outcome(found.summary(), "\n".join(lines + wrote(args, files)))

@@ -4,12 +4,20 @@ import argparse
 from typing import TYPE_CHECKING
 
 from harmoscope.commands import Outcome, add_force, positive_int
-from harmoscope.commands.phasor._shared import add_measurements, add_network, output_files, seed_number
-from harmoscope.models.errors import InputError, listing
+from harmoscope.commands.phasor._shared import (
+    add_measurements,
+    add_network,
+    output_files,
+    seed_number,
+    values_of,
+    wrote,
+)
+from harmoscope.models.errors import listing
 from harmoscope.text import counted, table
 
 if TYPE_CHECKING:
     from harmoscope.phasor_se.feeder.selection import Selection
+    from harmoscope.phasor_se.transmission.placement import Placement
 
 _MOST_PLANS_SHOWN = 9
 
@@ -28,22 +36,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> Outcome:
     with output_files(args, "out") as files:
         from harmoscope import phasor
-        from harmoscope.phasor_se.feeder.network import Feeder
-        from harmoscope.phasor_se.tables import write_columns
+        from harmoscope.phasor_se.feeder.selection import Selection
+        from harmoscope.phasor_se.tables import append_columns
 
-        network = phasor.load_network(args.network)
-        draws = {name: value for name in ("plans", "seed") if (value := getattr(args, name)) is not None}
-        if draws or isinstance(network, Feeder):
-            if args.by == "pmu" or args.redundant:
-                raise InputError("--by pmu and --redundant are for balanced networks; --plans and --seed, for feeders.")
-            chosen = phasor.select_meters(network, args.measurements, zero_injections=args.zero_injections, **draws)
-            for file in files.values():
-                write_columns(file, chosen.plan.columns())
-            return _selection(chosen)
-        options = {name: getattr(args, name) for name in ("by", "redundant", "zero_injections")}
-        found = phasor.place(network, args.measurements or (), **options)
-        for file in files.values():
-            write_columns(file, found.plan.columns())
+        options = values_of(args, "by", "redundant", "plans", "seed", "zero_injections")
+        found = phasor.place(args.network, args.measurements, **options)
+        if "out" in files:
+            append_columns(files["out"], found.plan.columns())
+    if isinstance(found, Selection):
+        document = {"chosen": found.plan.ids, **values_of(found, "norms_pu", "combined_norms_pu")}
+        lines = _selection_text(found)
+    else:
+        document = values_of(found, "added", "buses", "observable", "critical", "fewest")
+        lines = _placement_text(found, args)
+    return Outcome(document, "\n".join(lines + wrote(args, files)))
+
+
+def _placement_text(found: "Placement", args: argparse.Namespace) -> list[str]:
     if not found.added:
         lines = ["Nothing needs adding."]
     elif args.by == "pmu":
@@ -55,22 +64,19 @@ def execute(args: argparse.Namespace) -> Outcome:
     if found.critical:
         cure = "" if args.redundant else " --redundant adds what backs them up."
         lines += [f"That leaves {counted(len(found.critical), 'critical reading')}: {listing(found.critical)}.{cure}"]
-    document = {name: getattr(found, name) for name in ("added", "buses", "observable", "critical", "fewest")}
-    return Outcome(document, "\n".join(lines))
+    return lines
 
 
-def _selection(chosen: "Selection") -> Outcome:
-    plan, norms = chosen.plan, chosen.combined_norms
+def _selection_text(found: "Selection") -> list[str]:
+    plan, combined = found.plan, found.combined_norms_pu
     rows = [
-        [str(number + 1), *(f"{norm:.5f}" for norm in (*chosen.norms[number], norms[number]))]
-        for number in norms.argsort(kind="stable")[:_MOST_PLANS_SHOWN]
+        [str(rank + 1), *(f"{norm:.5f}" for norm in (*norms, combined[rank]))]
+        for rank, norms in enumerate(found.norms_pu[:_MOST_PLANS_SHOWN])
     ]
     places = zip(plan.kinds, plan.buses, plan.to_buses, strict=True)
     meters = dict.fromkeys((kind, f"{bus}-{far}" if far else bus) for kind, bus, far in places)
-    lines = [f"Plan {chosen.best + 1} is the best of {len(norms)}, with {counted(len(plan), 'reading')}."]
+    lines = [f"The best of {counted(len(combined), 'plan')} has {counted(len(plan), 'reading')}."]
     for title, wanted in (("Voltage at", "vm"), ("Flow on", "pf"), ("Load at", "p")):
         if sites := [site for kind, site in meters if kind == wanted]:
             lines += [f"{title}: {listing(sites, 40)}."]
-    lines += ["The errors of the best plans' flows, in pu of 100 kVA:", table(["plan", *"abc", "combined"], rows)]
-    document = {"chosen": plan.ids, "plan": chosen.best + 1, "norm": norms[chosen.best], "norms": chosen.norms}
-    return Outcome(document, "\n".join(lines))
+    return [*lines, "The errors of the best plans' flows, in pu of 100 kVA:", table(["rank", *"abc", "combined"], rows)]

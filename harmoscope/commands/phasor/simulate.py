@@ -3,11 +3,9 @@
 import argparse
 
 from harmoscope.commands import Outcome, add_force, name_list, positive_float, positive_int
-from harmoscope.commands.phasor._shared import add_network, output_files, seed_number
-from harmoscope.models.errors import InputError, listing
+from harmoscope.commands.phasor._shared import add_network, output_files, seed_number, values_of
+from harmoscope.models.errors import listing
 from harmoscope.text import counted
-
-_MOST_SNAPSHOTS = 1_000_000
 
 
 def _load_scales(text: str) -> list[float]:
@@ -35,25 +33,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Outcome:
-    if args.snapshots * len(args.load_scales) > _MOST_SNAPSHOTS:
-        raise InputError(f"the limit is {_MOST_SNAPSHOTS:,} snapshots. Ask for fewer.")
     with output_files(args, "out", "truth") as files:
         from harmoscope import phasor
-        from harmoscope.phasor_se.tables import write_columns
+        from harmoscope.phasor_se.tables import append_columns
 
-        made = phasor.simulate(
-            args.network,
-            [] if args.no_scada else args.meters,
-            load_scales=[scale for scale in args.load_scales for _ in range(args.snapshots)],
-            **{
-                name: getattr(args, name) for name in ("pmus", "noise", "gross_errors", "gross_sigmas", "seed", "sweep")
-            },
-        )
-        write_columns(files["out"], made.measurements.columns())
+        options = values_of(args, "pmus", "load_scales", "snapshots", "noise", "gross_errors", "gross_sigmas", "seed")
+        made = phasor.simulate(args.network, [] if args.no_scada else args.meters, sweep=args.sweep, **options)
+        append_columns(files["out"], made.measurements.columns())
         if "truth" in files:
-            write_columns(files["truth"], made.truth)
-    count = len(made.bad)
-    readings, bad = len(made.measurements) // count, list(dict.fromkeys(name for ids in made.bad for name in ids))
+            append_columns(files["truth"], made.truth)
+    count = len(made.bad_by_snapshot)
+    readings = len(made.measurements) // count
     text = f"Wrote {counted(count, 'snapshot')} of {counted(readings, 'simulated reading')} to {args.out}."
-    document = {"snapshots": count, "readings": readings, "bad": bad, "bad_by_snapshot": made.bad}
-    return Outcome(document, text + (f"\nGross errors: {listing(bad, 30)}." if bad else ""))
+    document = {"snapshots": count, "readings": readings, **values_of(made, "bad", "bad_by_snapshot")}
+    return Outcome(document, text + (f"\nGross errors: {listing(made.bad, 30)}." if made.bad else ""))

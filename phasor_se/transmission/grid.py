@@ -1,6 +1,6 @@
-"""The balanced network: buses, and branches that are pi sections behind an ideal transformer at the from end."""
+"""A balanced grid: buses, and branches that are pi sections behind an ideal transformer at the from end."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 from harmoscope.models.arrays import Bools, Complexes, Floats, Ints
 from harmoscope.models.errors import InputError
 from harmoscope.phasor_se.equations import ACTIVE, REACTIVE, Equations
+from harmoscope.phasor_se.network import Network
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 _LARGE_SHIFT_RAD = np.radians(10)
@@ -19,11 +20,10 @@ _HARMLESS_FLOW = 3.0  # pu
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class Grid(Network):
     """In per unit on `base_mva`. Arrays (branches, 2) hold the from end, then the to end.
 
-    A *terminal* is anything that has a phasor to meter: with n buses, terminal k is the voltage of bus k,
-    n + k the current injected there, and 2 n + 2 b + e the current into end e of branch b.
+    Each bus is a node, and end e of branch b is the branch end 2 b + e.
     """
 
     source: str
@@ -45,7 +45,7 @@ class Network:
     aliases: Mapping[int, int] = field(default_factory=dict)  # further numbers of buses that switches join
 
     def __repr__(self) -> str:
-        return f"<Network: {len(self.buses)} buses and {len(self.ends)} branches from {self.source}>"
+        return f"<Grid: {len(self.buses)} buses and {len(self.ends)} branches from {self.source}>"
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -53,13 +53,18 @@ class Network:
         pairs = [*zip(self.buses.tolist(), range(len(self.buses)), strict=True), *self.aliases.items()]
         return {str(number): index for number, index in pairs}
 
-    def indices(self, numbers: Iterable[int | str]) -> Ints:
-        try:
-            return np.array([self.index[str(number)] for number in numbers], int)
-        except KeyError as error:
-            raise InputError(
-                f"{self.source}: there is no bus {error.args[0]}. Use a number from its bus table."
-            ) from None
+    def nodes_at(self, bus: str) -> list[int]:
+        if bus not in self.index:
+            raise InputError(f"{self.source}: there is no bus {bus[:40]}. Use a number from its bus table.")
+        return [self.index[bus]]
+
+    @cached_property
+    def labels(self) -> Ints:
+        return self.buses
+
+    @cached_property
+    def end_count(self) -> int:
+        return self.ends.size
 
     @cached_property
     def between(self) -> dict[tuple[int, int], list[int]]:
@@ -81,7 +86,7 @@ class Network:
         return (self.bus_types != ISOLATED) & (connected | (len(self.buses) == 1))
 
     @cached_property
-    def zero_injection_buses(self) -> Ints:
+    def zero_injection_nodes(self) -> Ints:
         return np.flatnonzero(self.live & (self.loads == 0) & ~self.has_source & (self.bus_types != REFERENCE))
 
     def graph(self, branches: Bools) -> sparse.csr_array:
@@ -127,11 +132,11 @@ class Network:
         return sparse.csr_array((entries, (rows, np.concatenate([buses, buses, columns, columns]))), shape)
 
     @cached_property
-    def terminals(self) -> sparse.csr_array:
+    def currents(self) -> sparse.csr_array:
         return self.terminal_matrix(self.two_ports(), self.bus_shunts)
 
     @cached_property
-    def terminal_buses(self) -> Ints:
+    def terminal_nodes(self) -> Ints:
         return np.concatenate([np.arange(len(self.buses))] * 2 + [self.ends.ravel()])
 
     @cached_property
@@ -140,15 +145,9 @@ class Network:
 
     def equations(self, quantities: Ints, terminals: Ints, kind: type[Equations] = Equations) -> Equations:
         powers = np.flatnonzero(np.isin(quantities, (ACTIVE, REACTIVE)) & self.terminal_live[terminals])
-        places = powers, self.terminal_buses[terminals[powers]]
+        places = powers, self.terminal_nodes[terminals[powers]]
         voltage = sparse.csr_array((np.ones(len(powers)), places), (len(terminals), len(self.buses)))
-        return kind(quantities, voltage, self.terminals[terminals])
-
-    @cached_property
-    def powers(self) -> Equations:
-        """P, then Q, of every injection and of every branch end."""
-        terminals = np.arange(len(self.buses), len(self.terminal_buses))
-        return self.equations(np.tile([ACTIVE, REACTIVE], len(terminals)), np.repeat(terminals, 2))
+        return kind(quantities, voltage, self.currents[terminals])
 
     @cached_property
     def flat_state(self) -> Floats:
@@ -186,7 +185,7 @@ class Network:
                     angles[bus] = angles[parents[bus]] + turn[int(parents[bus]), bus]
         return angles
 
-    def with_ratios(self, ratios: Mapping[int, float]) -> "Network":
+    def with_ratios(self, ratios: Mapping[int, float]) -> "Grid":
         """A copy with other tap ratios, by branch index."""
         changed = self.ratios.copy()
         changed[list(ratios)] = list(ratios.values())

@@ -1,0 +1,161 @@
+"""The estimator of any network. It keeps what depends only on the network and on where the meters are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from harmoscope.models.arrays import Bools, Floats
+from harmoscope.models.errors import InputError, listing, warn
+from harmoscope.phasor_se.bad_data import Cleaned, clean
+from harmoscope.phasor_se.diagnosis import barely_observable, failure, rejected_kinds
+from harmoscope.phasor_se.measurements import Measurements, check_numbers
+from harmoscope.phasor_se.observability import Scope, Structure
+from harmoscope.phasor_se.residuals import residual_limit
+from harmoscope.phasor_se.results import Estimate, Solved
+from harmoscope.phasor_se.robust import solve_lav
+from harmoscope.phasor_se.settings import Settings
+from harmoscope.phasor_se.wls import Problem, RepeatedSolver, Solver, linearise, solve
+
+_RETRIES = 4
+
+
+class NetworkEstimator(ABC):
+    """Estimates any number of snapshots from the meters of `measurements`."""
+
+    def __init__(self, measurements: Measurements, structure: Structure, settings: Settings) -> None:
+        if not len(measurements):
+            raise InputError(f"{measurements.source}: the table has no readings. Add one row for each.")
+        self.measurements, self.settings = measurements, settings
+        self.structure, self.meters = structure, structure.meters
+        self._solver: Solver = RepeatedSolver()
+        self._scope: tuple[bytes, Scope] | None = None
+        if "ia" in measurements.kinds and "va" not in measurements.kinds:
+            warn(
+                f"{measurements.source}: no voltage angle is read, so the currents' angles are taken to be on the "
+                "scale of the reference bus's angle in the network. If they are on a PMU's clock, add its va."
+            )
+
+    @abstractmethod
+    def estimate(self, table: Measurements) -> Estimate:
+        """From a table of the same meters, in which NaN is a lost reading."""
+
+    def _solved(self, table: Measurements) -> Solved:
+        problem, scope = self.problem(table)
+        with np.errstate(all="ignore"):  # a wild reading may overflow, and is then reported as what it is
+            cleaned = self._solve(problem, scope, self._solver)
+            for _ in range(_RETRIES):
+                if cleaned.solution.converged or not (harmful := self._harmful(problem, table)).any():
+                    break
+                problem, scope = self.problem(table, scope.used & ~harmful)
+                cleaned = self._solve(problem, scope, self._solver)
+            if not cleaned.solution.converged:
+                cleaned = self._last_resort(problem, scope) or cleaned
+            if not cleaned.solution.converged or cleaned.solution.singular:
+                raise failure(self.meters, cleaned.solution, self.settings.method)
+        if kinds := rejected_kinds(table, cleaned.removed):
+            warn(
+                f"{table.source}: most readings of kind {kinds} were left out as bad, so the estimate is in doubt. "
+                "Check their unit, and that injections count generation as positive."
+            )
+        return Solved(self.meters, table, scope, cleaned, self.settings)
+
+    def _last_resort(self, problem: Problem, scope: Scope) -> Cleaned | None:
+        """Another way to an estimate that has not converged, if this kind of network has one."""
+        return None
+
+    def problem(self, table: Measurements, allowed: Bools | None = None) -> tuple[Problem, Scope]:
+        """The numbers of a table of the same meters, less any rows that are not `allowed`."""
+        check_numbers(table)
+        meters = self.meters
+        values, sigmas, used = meters.convert(table.values, table.sigmas)
+        used = used if allowed is None else used & allowed
+        if self._scope is None or self._scope[0] != used.tobytes():
+            self._scope = used.tobytes(), self.structure.scope(used, partial=self.settings.partial)
+        scope = self._scope[1]
+        problem = Problem(
+            meters.equations,
+            meters.pattern,
+            values,
+            sigmas,
+            used=scope.used,
+            exact=meters.exact,
+            start=self._start(table, scope),
+            held=scope.held,
+            late=meters.lone_current,
+            tolerance=self.settings.tolerance,
+            max_iterations=self.settings.max_iterations,
+        )
+        return problem, scope
+
+    def _start(self, table: Measurements, scope: Scope) -> Floats:
+        """Flat, and turned toward the PMUs, whose clock may stand at any angle to the reference bus."""
+        meters, network = self.meters, self.meters.network
+        rows = np.flatnonzero(scope.used & meters.at_voltage & meters.active)
+        if not len(rows):
+            return network.flat_state
+        nodes, start = meters.terminals[rows], network.flat_state.copy()
+        turns = np.zeros(len(start), complex)
+        np.add.at(turns, network.components[nodes], np.exp(1j * (np.radians(table.values[rows]) - start[nodes, 0])))
+        clocked: Bools = scope.references < 0
+        start[clocked, 0] += np.angle(turns[network.components[clocked]])
+        return start
+
+    def _harmful(self, problem: Problem, table: Measurements) -> Bools:
+        """Rows that are not wrong, and yet can keep the steps from settling."""
+        faint = problem.used & self.meters.faint_currents(problem.values, problem.sigmas)
+        if faint.any():
+            names = listing(self.meters.ids(faint))
+            warn(f"{table.source}: to converge, left out currents too small to have a direction: {names}.")
+        if faint.any() or not self.settings.partial:
+            return faint
+        rows = self.meters.equations.rows
+        touching = np.bincount(rows.owner, barely_observable(problem)[rows.nodes], rows.count) > 0
+        return touching & problem.used & ~self.meters.at_voltage
+
+    def _solve(self, problem: Problem, scope: Scope, solver: Solver) -> Cleaned:
+        if self.settings.method == "lav":
+            return self._least_absolute(problem)
+        return self._clean(problem, solver)
+
+    def _clean(self, problem: Problem, solver: Solver, suspects: list[int] | None = None) -> Cleaned:
+        return clean(problem, self.settings.bad_data, self.settings.alpha, solver, self.structure.critical, suspects)
+
+    def _least_absolute(self, problem: Problem) -> Cleaned:
+        """Its large residuals are the suspects. The tests and the error bars are those of least squares."""
+        robust = solve_lav(problem)
+        readings = problem.used & ~problem.exact
+        cleaned = Cleaned(robust, residual_limit(int(readings.sum()), self.settings.alpha), self.structure.critical)
+        steps = robust.iterations
+        if robust.converged and self.settings.bad_data != "none":
+            sizes = np.abs(robust.residuals) / problem.sigmas * readings
+            suspects = np.argsort(-sizes)[: np.count_nonzero(sizes > cleaned.limit)].tolist()
+            # An error in a reading of high leverage misleads this estimator, so search without its advice too.
+            starts = [None, suspects] if suspects else [None]
+            searches = [self._clean(problem, solve, start) for start in starts]
+            tested = min(searches, key=lambda search: search.cost)
+            if tested.solution.converged:
+                cleaned = tested
+            if cleaned.removed:
+                robust = solve_lav(cleaned.solution.problem)
+                steps += robust.iterations
+        there = replace(linearise(robust.problem, robust.state), converged=robust.converged, iterations=steps)
+        return replace(cleaned, solution=there, iterations=steps)
+
+
+Kind = TypeVar("Kind", bound=NetworkEstimator)
+
+
+def reusing(make: Callable[[Measurements], Kind]) -> Callable[[Measurements], Kind]:
+    """As `make`, but snapshots that follow each other from the same meters share their estimator."""
+    last: Kind | None = None
+
+    def estimator(snapshot: Measurements) -> Kind:
+        nonlocal last
+        if last is None or not last.measurements.same_meters(snapshot):
+            last = make(snapshot)
+        return last
+
+    return estimator
