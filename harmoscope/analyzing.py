@@ -192,9 +192,9 @@ def _explain_no_wave(quality: Quality, place: str, cycles: float, per_cycle: flo
 
 
 def _new_run(path: Any, feed: Feed, settings: Settings, paths: Sequence[str]) -> "RunWriter":
+    from harmoscope.acquisitions import feed_acquisition
     from harmoscope.io_drivers.run_file.layout import Header
     from harmoscope.io_drivers.run_file.writer import RunWriter
-    from harmoscope.replaying import feed_acquisition
 
     acquisition, names = feed_acquisition(feed, paths), feed.names
     return RunWriter(

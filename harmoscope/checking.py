@@ -56,14 +56,12 @@ def _read(
     bench: Bench, recording: Any, columns: Mapping[str, str] | None, options: ReadOptions
 ) -> tuple[Bench, float, Floats, str]:
     """The bench as the recording was taken, its rate, its first samples, and its name."""
+    from harmoscope.acquisitions import acquisition_of
     from harmoscope.io_drivers.recordings.feed import open_meters, recording_paths
-    from harmoscope.io_drivers.run_file.reader import FileStore, is_run_file
-    from harmoscope.replaying import acquisition_of
 
     paths = recording_paths(recording)
     feed = open_meters(bench, recording, options, columns)
-    earlier = FileStore(paths[0]) if len(paths) == 1 and is_run_file(paths[0]) else None
-    taken = acquisition_of(bench, feed, paths, earlier)
+    taken = acquisition_of(bench, feed, paths)
     most, blocks = round(_RECORDING_CYCLES * feed.sample_rate_hz / bench.frequency_hz), []
     for block in feed.blocks():
         blocks.append(block[:most].copy())

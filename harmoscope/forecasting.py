@@ -28,7 +28,7 @@ def forecast(model: FilterModel, meters: Sequence[Meter], signals: Sequence[str]
     # At exactly the nominal frequency a clean EMF could be averaged for ever, and would show a third of its error.
     mains_hz = read_simulation(bench).frequency_hz
     phasors, lag_samples = _simulated_phasors(bench, mains_hz), Settings().lag_at(bench.sample_rate_hz)
-    return Forecast(model.running_at(mains_hz), sigmas, phasors, model.network.rows(signals), lag_samples)
+    return Forecast(model, sigmas, phasors, mains_hz, model.network.rows(signals), lag_samples)
 
 
 def expected_errors(bench: Bench, signals: Sequence[str], errors_pu: Floats) -> list[dict[str, Any]]:

@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harmoscope.acquisitions import acquisition_of
 from harmoscope.io_drivers.recordings import ReadOptions
 from harmoscope.io_drivers.recordings.feed import Feed, Wanted, open_feed, recording_paths
-from harmoscope.io_drivers.run_file.reader import FileStore, is_run_file
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.calibration.observations import UNKNOWN_PU2, Observations
 from harmoscope.models.channels import MAX_ORDER, Meter
 from harmoscope.models.errors import InputError, listing, warn
 from harmoscope.progress import Progress
-from harmoscope.replaying import acquisition_of
 from harmoscope.rt_core.fourier import fourier_sums, highest_order
 from harmoscope.rt_core.probes import Probes
 from harmoscope.rt_core.settings import Settings
@@ -62,8 +61,7 @@ def observe(
     """Every column that is a meter or is named as a signal counts. A long record is thinned."""
     paths = recording_paths(recording)
     feed = _open(bench, recording, options, columns)
-    earlier = FileStore(paths[0]) if len(paths) == 1 and is_run_file(paths[0]) else None
-    acquisition = acquisition_of(bench, feed, paths, earlier)
+    acquisition = acquisition_of(bench, feed, paths)
     listed = {meter.signal: meter for meter in acquisition.applied_to(bench).meters}
     meters = tuple(replace(listed.get(name, Meter(signal=name)), role="estimate") for name in feed.names)
     place = acquisition.source or "the array"

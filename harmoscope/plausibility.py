@@ -14,7 +14,7 @@ class Plausibility:
 
     def __init__(self, pipeline: Pipeline, place: str) -> None:
         self._pipeline, self._place, bench = pipeline, place, pipeline.bench
-        self._columns = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
+        self._columns = bench.fed_columns
         self._quantities = [bench.quantities[meter.signal] for meter in bench.fed_meters]
         self._bases = np.array([quantity.base for quantity in self._quantities])
         self._is_voltage = np.array([quantity.unit == "V" for quantity in self._quantities])

@@ -1,23 +1,19 @@
 """Estimating from recordings."""
 
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
-from dataclasses import replace
-from datetime import UTC, datetime
 from typing import Any, Unpack
 
 import numpy as np
 
+from harmoscope.acquisitions import acquisition_of, earlier_run
 from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
 from harmoscope.io_drivers.recordings.feed import Feed, open_meters, recording_paths
 from harmoscope.io_drivers.run_file.background import in_background
 from harmoscope.io_drivers.run_file.layout import (
-    Acquisition,
     Header,
-    Store,
     check_keep,
     event_rows,
     stored_changes,
@@ -25,11 +21,11 @@ from harmoscope.io_drivers.run_file.layout import (
     table_rows,
 )
 from harmoscope.io_drivers.run_file.memory import MemoryStore
-from harmoscope.io_drivers.run_file.reader import FileStore, is_run_file
+from harmoscope.io_drivers.run_file.reader import FileStore
 from harmoscope.io_drivers.run_file.writer import RunWriter
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
-from harmoscope.models.errors import InputError, listing, warn
+from harmoscope.models.errors import InputError, warn
 from harmoscope.plausibility import Plausibility
 from harmoscope.progress import Progress, no_progress
 from harmoscope.rt_core.pipeline import Pipeline
@@ -68,7 +64,7 @@ def replay(
     bench, keep, options = load_bench(bench), check_keep(keep), ReadOptions(**reading)
     check_count("--block-samples", block_samples, 1, MAX_BLOCK_SAMPLES)
     paths = recording_paths(recording)
-    earlier = FileStore(paths[0]) if len(paths) == 1 and is_run_file(paths[0]) else None
+    earlier = earlier_run(paths)
     as_taken = not columns and not options.rate_hz
     repeat = earlier if earlier and as_taken and _same_bench(earlier.header.bench, bench) else None
     settings = Settings.chosen(
@@ -84,7 +80,7 @@ def replay(
     with ExitStack() as stack:
         scratch = stack.enter_context(new_file(out, force=force, inputs=[*paths, bench.origin])) if out else None
         feed = _open(bench, recording, options, columns)
-        acquisition = acquisition_of(bench, feed, paths, earlier)
+        acquisition = acquisition_of(bench, feed, paths)
         changes = stored_changes(repeat) if repeat else None
         pipeline = acquisition.pipeline(bench, settings, tune_first=True, changes=changes)
         header = Header.of(bench, acquisition, pipeline)
@@ -117,32 +113,6 @@ def _open(bench: Bench, recording: Any, options: ReadOptions, columns: Mapping[s
     if not bench.fed_meters:
         Pipeline(bench, bench.sample_rate_hz, Settings())  # says which meters the bench needs
     return open_meters(bench, recording, options, columns)
-
-
-def feed_acquisition(feed: Feed, paths: Sequence[str]) -> Acquisition:
-    return Acquisition(
-        sample_rate_hz=feed.sample_rate_hz,
-        start_s=feed.start_s,
-        start_utc=(feed.start_utc or datetime.now(UTC)).isoformat(),
-        source=listing(map(os.path.basename, paths)),
-        noise_factor=feed.noise_factor,
-    )
-
-
-def acquisition_of(bench: Bench, feed: Feed, paths: Sequence[str], earlier: Store | None) -> Acquisition:
-    acquisition = feed_acquisition(feed, paths)
-    if earlier is None:
-        return acquisition
-    # What the device did to a run's samples stays true of them on any bench.
-    taken = earlier.header.acquisition
-    delays_s = dict(zip(earlier.header.meters, taken.added_delays_s, strict=True))
-    ranges_v = dict(zip(earlier.header.meters, taken.ranges_v, strict=True))
-    return replace(
-        acquisition,
-        noise_factor=feed.noise_factor * taken.noise_factor,
-        added_delays_s=tuple(delays_s.get(meter.signal, 0.0) for meter in bench.meters),
-        ranges_v=tuple(ranges_v.get(meter.signal, 0.0) for meter in bench.meters),
-    )
 
 
 def _blocks(feed: Feed, most: int, *, as_stored: bool) -> Iterator[Floats]:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -41,7 +41,6 @@ class FilterModel:
         self.bench, self.sample_rate_hz, self.meters, self.classic = bench, sample_rate_hz, tuple(meters), classic
         self.network: Network = build_network(bench)
         self._continuous = model = augment(self.network, bench.frequency_hz, shaped=not classic)
-        self._nominal_hz = bench.frequency_hz
         self._blind = blind = blindness(self.network, model, meters, bench.frequency_hz)
         self.unknown: Bools = blind.unknown
         size, hidden = blind.hidden.shape
@@ -113,18 +112,12 @@ class FilterModel:
         model, hidden = self._continuous, self._blind.hidden.shape[1]
         if len(meters) < max(len(self.network.inputs) - hidden, 1):
             return False
-        return hidden_states(model.a, model.c[self.network.rows(meters)], self._nominal_hz).shape[1] <= hidden
+        return hidden_states(model.a, model.c[self.network.rows(meters)], self.bench.frequency_hz).shape[1] <= hidden
 
     def with_meters(self, meters: Sequence[str]) -> "FilterModel":
         """The model with fewer meters, which must see as much."""
         new = copy.copy(self)
         new.meters, new.h = tuple(meters), self.c[self.network.rows(meters)]
-        return new
-
-    def running_at(self, frequency_hz: float) -> "FilterModel":
-        """The same filter, made for the nominal frequency, on a bench whose supply runs at this one."""
-        new = copy.copy(self)
-        new.bench = replace(self.bench, frequency_hz=frequency_hz)
         return new
 
     def projected(self, to_new: Floats, from_new: Floats) -> "FilterModel":

@@ -37,9 +37,9 @@ def kernel(fastmath: frozenset[str] = frozenset()) -> Callable[[F], F]:
     return compiled
 
 
-def inner(fastmath: frozenset[str] = frozenset()) -> Callable[[F], F]:
+def inner(fastmath: frozenset[str] = frozenset(), *, inlined: bool = False) -> Callable[[F], F]:
     """Compile a function into the kernels that call it. Called from Python, it stays plain Python."""
-    return register_jitable(**_options(fastmath))
+    return register_jitable(forceinline=inlined, **_options(fastmath))
 
 
 def _options(fastmath: frozenset[str]) -> dict[str, Any]:

@@ -22,15 +22,21 @@ _FITTING_STEPS, _ORDERS_AT_ONCE = 60, 128
 class Forecast:
     """`model` has every candidate as a meter, each with its sigma in V or A. `rows` are the signals that matter.
 
-    `phasors` holds the RMS phasors of the bench's signals (orders from 0 x signals), in V and A.
+    `phasors` holds the RMS phasors of the bench's signals (orders of `mains_hz` from 0 x signals), in V and A.
     """
 
     def __init__(
-        self, model: FilterModel, sigmas: Sequence[float], phasors: Complexes, rows: list[int], lag_samples: int
+        self,
+        model: FilterModel,
+        sigmas: Sequence[float],
+        phasors: Complexes,
+        mains_hz: float,
+        rows: list[int],
+        lag_samples: int,
     ) -> None:
         network = model.network
         self._model, self.sigmas, self._rows, self._lag = model, np.array(sigmas), rows, lag_samples
-        self._hz = model.bench.frequency_hz * np.arange(1, len(phasors))
+        self._hz = mains_hz * np.arange(1, len(phasors))
         self.inputs = inputs = _inputs(model, phasors[1:] / network.bases)
         # Through the model, so that meters and signals agree exactly at every order.
         parts = np.array_split(np.arange(len(inputs)), -(-len(inputs) // _ORDERS_AT_ONCE))
@@ -45,7 +51,7 @@ class Forecast:
         model, defaults = self._model, np.array(self._model.default_intensities)
         shown = self._hz < model.sample_rate_hz / 2
         shapes, floor = model.input_spectra(self._hz[shown] * (1 + 1e-6)), noise_pu**2 / model.sample_rate_hz
-        power = np.abs(inputs[shown]) ** 2 / (2 * model.bench.frequency_hz) + floor
+        power = np.abs(inputs[shown]) ** 2 / (2 * self._hz[0]) + floor
         levels = defaults
         for _ in range(_FITTING_STEPS):
             expected = np.tensordot(levels, shapes, 1) + floor

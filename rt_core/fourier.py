@@ -9,9 +9,9 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Complexes, Floats
+from harmoscope.rt_core.compiled import FUSED, kernel
 from harmoscope.rt_core.vectors import WIDTH, add_scaled, add_to, entry, load, zeros
 
 _TAPS = 6
@@ -44,7 +44,7 @@ def _plan(grid_per_order: float, max_order: int) -> tuple[int, Floats, Complexes
     return points, table, 1 / spread.sum(axis=1)
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(FUSED)
 def _spread(samples: Floats, rows: int, first: float, step: float, table: Floats, grid: Floats) -> None:
     """Add each of the first `rows`, at the grid position first + row * step, to the _TAPS rows of `grid` from there.
 

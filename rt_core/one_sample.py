@@ -10,10 +10,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
+from harmoscope.rt_core.compiled import kernel
 from harmoscope.rt_core.designs import Design
 from harmoscope.rt_core.monitors.spikes import SpikeFilter, clean
 from harmoscope.rt_core.ports import Step
@@ -24,7 +24,7 @@ _PLAUSIBLE_PU = 1e3  # anything wilder is left to the general path, which judges
 _CONSTANT, _SCRATCH = -2, -1  # the matrix's last rows
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def step(
     matrix: Floats, bounds: Floats, state: Floats, spikes: Floats, period: float, row: Floats, raw: Floats, out: Floats
 ) -> bool:

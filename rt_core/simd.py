@@ -147,33 +147,3 @@ def _rotation(_: Any, blocks: Any, group: Any, work: Any, source_at: Any, target
 
 
 add_rotated: Callable[..., None] = intrinsic(_rotation)
-
-
-def row_spreader(taps: int) -> Callable[..., None]:
-    """An operation that adds a row of values to `taps` rows of a grid, each weighted by its own polynomial at x.
-
-    The polynomials' table is `taps` powers, from the highest, x padded(taps).
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        emit = _Emitter(context, builder, signature, arguments)
-        source, source_at, table, _, grid, grid_at, width = emit.arguments
-        x, weights = emit.spread(cgutils.alloca_once_value(builder, arguments[3])), []
-        for first in range(0, taps, LANES):
-            total, *lower = (emit.load(emit.at(table, power * padded(taps) + first)) for power in range(taps))
-            for coefficients in lower:
-                total = emit.add_product(coefficients, total, x)
-            for lane in range(min(LANES, taps - first)):
-                mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [lane] * LANES)
-                weights.append(builder.shuffle_vector(total, total, mask))
-        with cgutils.for_range(builder, builder.udiv(width, ir.Constant(width.type, LANES))) as loop:
-            values = emit.load(emit.at(emit.at(source, source_at), loop.index, LANES))
-            for tap, weight in enumerate(weights):
-                target = emit.at(emit.at(emit.at(grid, grid_at), width, tap), loop.index, LANES)
-                emit.store(emit.add_product(emit.load(target), weight, values), target)
-
-    @intrinsic
-    def spread(_: Any, source: Any, source_at: Any, table: Any, x: Any, grid: Any, grid_at: Any, width: Any) -> Any:
-        return types.void(source, source_at, table, x, grid, grid_at, width), generate
-
-    return spread

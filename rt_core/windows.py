@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.errors import warn
+from harmoscope.rt_core.compiled import REORDERED, inner, kernel
 from harmoscope.rt_core.tape import Tape
 
 FREQUENCY_RANGE = (0.75, 1.25)  # of the nominal frequency
@@ -49,7 +49,7 @@ def sample_at(position: float) -> int:
     return math.ceil(position - 1e-6)
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@kernel(REORDERED)
 def _advance(waves: Floats, guess: float, room: Floats, advances: Complexes) -> bool:
     """Add up the turn from each cycle's phasor to the next, over all the waves. False if they have no fundamental."""
     count, period = waves.shape[1], 1 / guess
@@ -83,7 +83,7 @@ def _advance(waves: Floats, guess: float, room: Floats, advances: Complexes) -> 
     return fundamental > _LEAST_SHARE * power
 
 
-@njit(nogil=True, cache=True)
+@inner()
 def _ranked(values: Floats, count: int, rank: int) -> float:
     """Sort the first `count` values in place, and give one. They are few, and NumPy's sort is slow to compile."""
     for k in range(1, count):
@@ -94,7 +94,7 @@ def _ranked(values: Floats, count: int, rank: int) -> float:
     return values[rank]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _mean_turn(advances: Complexes, room: Floats, lasting: bool) -> float:
     """Parabolic weights are a straight-line fit to the phase. Where the wave is weak it counts less.
 

@@ -120,7 +120,7 @@ class Live:
         self._stream, self._tap = stream, stream.subscribe()
         self._kept_samples = 1.2 * (MOST_CYCLES + 1) * stream.sample_rate_hz / bench.frequency_hz
         self._blocks: deque[Estimates] = deque()
-        self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
+        self._fed = bench.fed_columns
         self._gaps: deque[tuple[float, float]] = deque(maxlen=MOST_GAPS)
         self._latest: Spectrum | None = None
         windows = max(min(_HISTORY_WINDOWS, _HISTORY_VALUES // (len(signals) * (MAX_ORDER + 1))), 2)

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import BinaryIO, cast
+from typing import BinaryIO
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from harmoscope.io_drivers.outputs import csv_text
 from harmoscope.models.arrays import Floats
+from harmoscope.rt_core.compiled import inner, kernel
 
 _DIGITS = 8
 _TIME_DECIMALS = 9
-_NO_DECIMALS = cast(int, np.int64(0))  # Numba would compile `_put_fixed` afresh for a plain literal
 _CELL_BYTES = 32
 _CELLS_AT_ONCE = 1 << 16
 _POWERS = 10.0 ** np.arange(23)
@@ -21,7 +20,7 @@ _NAN = np.frombuffer(b"nan", np.uint8)
 _ZERO, _POINT, _MINUS, _EXPONENT, _COMMA, _NEWLINE = b"0.-e,\n"
 
 
-@njit(nogil=True, cache=True)
+@inner()
 def _put_fixed(text: NDArray[np.uint8], at: int, value: float, decimals: int) -> int:
     """Write a value with at most so many decimals, and return where it ends."""
     digits = np.uint64(abs(value) * _POWERS[decimals] + 0.5)
@@ -45,7 +44,7 @@ def _put_fixed(text: NDArray[np.uint8], at: int, value: float, decimals: int) ->
     return end
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _format(time_s: Floats, values: Floats, text: NDArray[np.uint8]) -> int:
     """Write (rows,) times and (rows, columns) values as lines of `text`, and return the bytes used."""
     at = 0
@@ -64,7 +63,7 @@ def _format(time_s: Floats, values: Floats, text: NDArray[np.uint8]) -> int:
             else:
                 at = _put_fixed(text, at, value / 10.0**exponent, _DIGITS - 1)
                 text[at] = _EXPONENT
-                at = _put_fixed(text, at + 1, float(exponent), _NO_DECIMALS)
+                at = _put_fixed(text, at + 1, float(exponent), 0)
             text[at] = _COMMA
             at += 1
         text[at - 1] = _NEWLINE

@@ -7,13 +7,13 @@ A step is solved again until every valve agrees with the voltage across it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from harmoscope.io_drivers.plant.elimination import Elimination
 from harmoscope.models.arrays import Complexes, Floats, Ints
+from harmoscope.rt_core.compiled import inner, kernel
 
 _MOST_TRIES = 40
 _TRIES_ALL_AT_ONCE = 4
@@ -97,20 +97,13 @@ def new_state(system: System, size: int, sources: Sources) -> State:
     )
 
 
-# Nothing here allocates. Without Numba's reference counts, passing tuples of arrays costs nothing.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
-# Only `integrate` is called from Python. Code to unpack the tuples for each of the others would double the compiling.
-_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-_called, _inlined = njit(**_INNER), njit(**_INNER, forceinline=True)
-
-
-@_inlined
+@inner(inlined=True)
 def _add_product(matrix: Entries, vector: Floats, out: Floats) -> None:
     for k in range(len(matrix.weights)):
         out[matrix.rows[k]] += matrix.weights[k] * vector[matrix.columns[k]]
 
 
-@_called
+@inner()
 def _factor(system: System, lead: float, on: Floats, factors: Floats) -> None:
     """Leave L, 1 / D and U of the step's matrix in `factors`."""
     plan = system.elimination
@@ -133,7 +126,7 @@ def _factor(system: System, lead: float, on: Floats, factors: Floats) -> None:
             factors[upper + column] *= inverse
 
 
-@_inlined
+@inner(inlined=True)
 def _solve(plan: Elimination, factors: Floats, z: Floats) -> None:
     size, pairs = np.uint64(len(plan.order)), np.uint64(len(plan.pivots))
     for k in range(pairs):
@@ -145,13 +138,13 @@ def _solve(plan: Elimination, factors: Floats, z: Floats) -> None:
         z[plan.pivots[last]] -= factors[size + pairs + last] * z[plan.others[last]]
 
 
-@_inlined
+@inner(inlined=True)
 def _time_high(carriers: float, duty: float) -> float:
     whole = np.floor(carriers)
     return whole * duty + min(max(carriers - whole - (1 - duty) / 2, 0.0), duty)
 
 
-@_inlined
+@inner(inlined=True)
 def _set_inputs(sources: Sources, turns: Complexes, remaining: float, step: int, known: Floats) -> None:
     inputs = len(sources.rails)
     for k in range(len(sources.orders)):
@@ -170,7 +163,7 @@ def _set_inputs(sources: Sources, turns: Complexes, remaining: float, step: int,
         known[np.uint64(len(known) - inputs + i)] = value
 
 
-@_inlined
+@inner(inlined=True)
 def _set_gates(sources: Sources, state: State, cycles: float, steps_per_cycle: float) -> None:
     for k in range(len(state.on)):
         since = cycles - sources.gate_starts[k]
@@ -181,7 +174,7 @@ def _set_gates(sources: Sources, state: State, cycles: float, steps_per_cycle: f
             state.gates[k] = min(since * steps_per_cycle, 1.0) if since < sources.gate_widths[k] else 0.0
 
 
-@_inlined
+@inner(inlined=True)
 def _switch(system: System, state: State, only_one: bool) -> float:
     """Turn over the valves that disagree with their voltage. One at a time is slower, but cannot go in circles.
 
@@ -203,7 +196,7 @@ def _switch(system: System, state: State, only_one: bool) -> float:
     return share
 
 
-@_inlined
+@inner(inlined=True)
 def _step(system: System, state: State) -> None:
     values, known, lead = state.values, state.known, state.leads[0]
     size = len(state.before)
@@ -236,7 +229,7 @@ def _step(system: System, state: State) -> None:
             values[k] += (1 - share) * (state.unswitched[k] - values[k])
 
 
-@njit(**_OPTIONS, nogil=True, cache=True)
+@kernel()
 def integrate(
     system: System, sources: Sources, state: State, first: int, cycles: Floats, remaining: Floats, out: Floats
 ) -> None:

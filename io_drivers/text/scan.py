@@ -4,27 +4,19 @@
 Comparisons are spelt out, since Numba compiles `in` and `max` as functions of their own.
 """
 
-from typing import Any, cast
-
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Floats, Ints
+from harmoscope.rt_core.compiled import inner, kernel
 
 _POWERS = 10.0 ** np.arange(309)
 _NEWLINE, _RETURN, _TAB, _SPACE, _QUOTE, _PLUS, _MINUS, _ZERO, _COLON, _POINT, _COMMA = b'\n\r\t "+-0:.,'
 _A, _E, _N = b"aen"
 _LOWER_CASE = 32
 _ONE, _TEN, _MOST = np.uint64(1), np.uint64(10), np.uint64(10**17)
-_UNQUOTED = cast(bool, np.False_)  # Numba would compile `_past_blanks` afresh for a plain literal
-
-# Nothing here allocates, so reference counts are left out. LLVM inlines the parts far sooner than Numba would.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-_part = njit(**_PART_OPTIONS)
 
 
-@_part
+@inner(inlined=True)
 def _past_blanks(data: Ints, at: np.uint64, stop: int, quoted: bool) -> tuple[np.uint64, bool]:
     """Pass blanks and one quotation mark, up to a `stop`; say whether a quotation is then open."""
     byte, was_quoted = data[at], quoted
@@ -37,7 +29,7 @@ def _past_blanks(data: Ints, at: np.uint64, stop: int, quoted: bool) -> tuple[np
     return at, quoted
 
 
-@_part
+@inner(inlined=True)
 def _cell_end(data: Ints, at: np.uint64, separator: int, quoted: bool) -> np.uint64:
     """The separator or newline after a cell, or else a quotation mark that is out of place."""
     byte = data[at]
@@ -50,7 +42,7 @@ def _cell_end(data: Ints, at: np.uint64, separator: int, quoted: bool) -> np.uin
     return at
 
 
-@_part
+@inner(inlined=True)
 def _number(data: Ints, at: np.uint64, decimal: int) -> tuple[float, np.uint64]:
     """A number and where it ends; NaN if there is none that a product of two doubles gives."""
     sign = 1.0 - 2.0 * (data[at] == _MINUS)
@@ -85,13 +77,13 @@ def _number(data: Ints, at: np.uint64, decimal: int) -> tuple[float, np.uint64]:
     return value, at
 
 
-@_part
+@inner(inlined=True)
 def _says_nan(data: Ints, at: np.uint64) -> bool:
     second, third = at + _ONE, at + _ONE + _ONE
     return data[at] | _LOWER_CASE == _N and data[second] | _LOWER_CASE == _A and data[third] | _LOWER_CASE == _N
 
 
-@_part
+@inner(inlined=True)
 def _time_of_day(data: Ints, at: np.uint64, end: np.uint64) -> float:
     """The seconds in the hh:mm:ss.fff of a cell, or NaN."""
     colons, group, minutes, scale = 0, 0.0, 0.0, 0.0
@@ -111,7 +103,7 @@ def _time_of_day(data: Ints, at: np.uint64, end: np.uint64) -> float:
     return 60.0 * minutes + (group / scale if scale else group) if colons == 2 else np.nan
 
 
-@njit(**_OPTIONS, cache=True)
+@kernel()
 def scan_rows(
     data: Ints,
     start: int,
@@ -141,7 +133,7 @@ def scan_rows(
         first, cell, values = at, 0, 0
         regular, blank = True, True
         while True:
-            quoted = _UNQUOTED
+            quoted = False
             if data[at] <= _QUOTE:
                 at, quoted = _past_blanks(data, at, hard_separator, quoted)
             slot = slots[cell] if cell < cells else -1

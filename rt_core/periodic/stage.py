@@ -56,7 +56,7 @@ class PeriodicStage:
         self._taper = np.sin(np.pi * np.arange(2 * self._hop) / (2 * self._hop))[:, None]
         self._reference = [designs.signals.index(name) for name in reference]
         self._metered = [designs.signals.index(name) for name in designs.meters]
-        self._fed = [k for k, meter in enumerate(bench.meters) if meter.role == "estimate"]
+        self._fed = bench.fed_columns
         self._smoothed, self._measured = Tape(len(designs.signals)), Tape(len(bench.meters))
         self._added = Tape(len(designs.signals))
         self._centre_designs: dict[int, Design] = {}

@@ -8,10 +8,10 @@ than most interharmonics. The harmonics are therefore fitted by least squares, a
 import math
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Complexes, Floats, Ints
 from harmoscope.models.channels import MAX_ORDER
+from harmoscope.rt_core.compiled import FUSED, REORDERED, kernel
 from harmoscope.rt_core.fourier import fourier_sums, highest_order
 from harmoscope.rt_core.windows import Window
 
@@ -24,7 +24,7 @@ _MOST_SWEEPS = 100
 _CHUNK_ROWS = 256
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@kernel(REORDERED)
 def _sum_products(samples: Floats, factors: Ints, chunk: Floats, sums: Floats) -> None:
     """Add up the product of each pair of columns. `chunk` is room for some rows, transposed to suit vectors."""
     for start in range(0, len(samples), _CHUNK_ROWS):
@@ -46,7 +46,7 @@ def sum_products(samples: Floats, factors: Ints) -> Floats:
     return sums
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _overlaps(count: int, step: float, overlap: Floats) -> None:
     """Half the sum over the samples of cos(2 pi d step n), with n from their middle, for d from -last to 2 last."""
     last, angle = len(overlap) // 3, math.pi * step
@@ -60,7 +60,7 @@ def _overlaps(count: int, step: float, overlap: Floats) -> None:
             overlap[last - d] = overlap[last + d]
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(FUSED)
 def _fit(sums: Complexes, overlap: Floats, cycles: int, rest: Floats, peaks: Floats) -> None:
     """Part the `sums` (bins x columns) into harmonics and the rest, by Gauss-Seidel sweeps.
 
@@ -91,7 +91,7 @@ def _fit(sums: Complexes, overlap: Floats, cycles: int, rest: Floats, peaks: Flo
                     break
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _group(rest: Floats, scale: float, cycles: int, top: int, bands: Floats) -> None:
     """Fill columns x BANDS x orders with what lies between the harmonics. A bin's mean noise gives the variance."""
     margin = 2 if cycles >= _LEAST_CYCLES else 1
@@ -115,7 +115,7 @@ def _group(rest: Floats, scale: float, cycles: int, top: int, bands: Floats) -> 
             below = above
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _leave(peaks: Floats, sums: Complexes, cycles: int, count: int, factors: Ints, products: Floats) -> None:
     """Turn sums of products into the mean of what the harmonics leave of them, and peaks into RMS values."""
     for pair in range(len(factors)):
@@ -152,7 +152,7 @@ def measure_bins(window: Window, factors: Ints, products: Floats, bands: Floats)
     return peaks.view(complex)[:, :, 0]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def add_harmonics(phasors: Complexes, factors: Ints, products: Floats, bands: Floats) -> None:
     """Put windows x columns x orders of phasors into the `products` and `bands` that `measure_bins` gave.
 

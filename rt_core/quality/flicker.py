@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Floats
+from harmoscope.rt_core.compiled import FUSED, kernel
 from harmoscope.rt_core.quality.squares import MeanSquares
 from harmoscope.rt_core.quality.wiring import mains_hz
 
@@ -65,7 +65,7 @@ def _weighting(lamp: int, cutoff_hz: float, rate_hz: float) -> Floats:
     return sections
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(FUSED)
 def _sense(squares: Floats, sections: Floats, delays: Floats, states: Floats, step_s: float, highest: Floats) -> None:
     """Turn steps x columns of squared voltage into Pinst, or NaN while the filters settle. Note its peak.
 

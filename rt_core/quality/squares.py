@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from harmoscope.models.arrays import Bools, Floats, Ints
+from harmoscope.rt_core.compiled import FUSED, kernel
 from harmoscope.rt_core.windows import Window
 
 _MOST_LOST = 0.1  # of a half cycle
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(FUSED)
 def _mean_squares(samples: Floats, columns: Ints, span: float, begun: float, sums: Floats, out: Floats) -> None:
     """Fill spans x columns of `out`, whose first span is `begun` samples old. `sums` carries the one under way."""
     start, share = 0, 1 / span

@@ -135,7 +135,7 @@ def test_the_screen_is_near_the_error_of_a_long_smoother_and_its_updates_are_exa
     phasors = (
         np.fft.rfft(Plant(replace(bench, sample_rate_hz=30720)).advance(512)[1], axis=0)[:192] * math.sqrt(2) / 512
     )
-    exact = Forecast(model, [meter.sigma for meter in bench.meters], phasors, rows, 2048)
+    exact = Forecast(model, [meter.sigma for meter in bench.meters], phasors, bench.frequency_hz, rows, 2048)
     screen = Screen(model, exact.intensities, exact.inputs, exact.sigmas, rows)
     assert screen.error(range(5)) == pytest.approx(np.mean(exact.errors_pu((0, 1, 2, 3, 4)) ** 2), rel=0.1)
     added = screen.errors_with([0, 2], [[1], [3, 4], [4]])
