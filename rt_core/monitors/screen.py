@@ -49,10 +49,8 @@ def _screen(
                 early += cycles[len(cycles) - count + back, order, meter]
             mean[order, meter], change[meter] = (late + early) * count**-0.5, (late - early) * count**-0.5
         for row in range(meters):
-            residual[order, row], unrest[order, row] = (
-                _dot(white[order, row], mean[order]),
-                _dot(white[order, row], change),
-            )
+            residual[order, row] = _dot(white[order, row], mean[order])
+            unrest[order, row] = _dot(white[order, row], change)
         all_unrest, all_freedom = all_unrest + _power(unrest[order]), all_freedom + freedom[order]
         for meter in range(meters):
             mean[order, meter] *= weights[meter]
