@@ -25,7 +25,9 @@ BAD_DATA_METHODS = ("none", *METHODS)
 _SIDE_EFFECTS = 0.05  # losses and charging give a critical row a spread of up to about 0.01, which proves nothing
 _TWINS = 0.9  # the correlation from which two residuals are one
 _DOUBT = 3.0  # a rival is as likely if its removal leaves the blamed row with a smaller normalised residual
+_INTERACTING = 0.1  # the correlation from which one error can mask another
 _RESCUES = 6
+_MOST_CRITICAL_ERRORS = 20
 _WILD = 100.0  # sigmas; after such an error the state is no place to start from
 
 
@@ -95,8 +97,11 @@ def clean(
         if suspects:
             cleaning.attempt_without(suspects, None)
         cleaning.rescue()
+        start = replace(cleaning.result)
         cleaning.search(method)
-        if cleaning.sound and not cleaning.result.gave_up:
+        if method == "lnr":
+            cleaning.reconsider(start)
+        if cleaning.solved and not cleaning.result.gave_up:
             cleaning.group_ties()
     return cleaning.result
 
@@ -109,7 +114,7 @@ class _Cleaning:
         self.result = Cleaned(first, self.limit, critical, iterations=first.iterations)
 
     @property
-    def sound(self) -> bool:
+    def solved(self) -> bool:
         return self.result.solution.converged and not self.result.solution.singular
 
     def estimate_without(self, removed: list[int], near: Floats | None) -> None:
@@ -125,7 +130,7 @@ class _Cleaning:
     def attempt_without(self, removed: list[int], near: Floats | None) -> None:
         before = self.result
         self.estimate_without(removed, near)
-        if not self.sound:
+        if not self.solved:
             self.result = before
 
     def rescue(self) -> None:
@@ -140,13 +145,13 @@ class _Cleaning:
             if not wild or attempt == _RESCUES:
                 break
             self.estimate_without(self.result.removed + wild, None)
-        if not self.sound:
+        if not self.solved:
             self.result = first
 
     def search(self, method: str) -> None:
         most = max(20, self.problem.degrees_of_freedom // 5)
         pardoned: set[int] = set()
-        while self.sound:
+        while self.solved:
             solution, removed = self.result.solution, self.result.removed
             sizes = np.abs(normalised_residuals(solution))
             blamed = self.blame(method, sizes)
@@ -163,6 +168,26 @@ class _Cleaning:
             pardoned |= innocent
             self.estimate_without([row for row in removed if row not in innocent], solution.state)
 
+    def reconsider(self, start: Cleaned) -> None:
+        """Errors that mask each other get several good neighbours blamed. Judged together, fewer may explain it all."""
+        before = self.result
+        if not self.solved or before.gave_up or not self.interacting():
+            return
+        self.result = replace(start, iterations=before.iterations)
+        self.search("hti")
+        other = self.result
+        if not (self.solved and len(other.removed) < len(before.removed) and other.cost < before.cost):
+            self.result = replace(before, iterations=other.iterations)
+
+    def interacting(self) -> bool:
+        """Whether the residuals of any two removed rows are correlated."""
+        solution, removed = self.result.solution, self.result.removed
+        if len(removed) < 2:
+            return False
+        scale = np.sqrt(solution.spreads[removed])
+        shared = np.array([solution.influence(row)[removed] for row in removed]) / np.outer(scale, scale)
+        return bool((np.abs(np.triu(shared, 1)) > _INTERACTING).any())
+
     def blame(self, method: str, sizes: Floats) -> list[int]:
         compensation = Compensation(self.result.solution)
         self.result.groups = []
@@ -173,7 +198,7 @@ class _Cleaning:
         while (sizes := compensation.normalised()).max() > np.hypot((sizes * testable).max(), self.limit):
             self.result.groups.append([int(sizes.argmax())])
             compensation.take(int(sizes.argmax()))
-            if len(compensation.rows) >= 20:
+            if len(compensation.rows) >= _MOST_CRITICAL_ERRORS:
                 break
         return METHODS[method](Search(compensation, testable, self.limit, self.alpha))
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from harmoscope.models.arrays import Bools, Floats
-from harmoscope.models.errors import InputError, listing, warn
+from harmoscope.models.errors import EstimationError, InputError, listing, warn
 from harmoscope.phasor_se.bad_data import Cleaned, clean
 from harmoscope.phasor_se.diagnosis import barely_observable, failure, rejected_kinds
 from harmoscope.phasor_se.measurements import Measurements, check_numbers
@@ -44,6 +44,11 @@ class NetworkEstimator(ABC):
 
     def _solved(self, table: Measurements) -> Solved:
         problem, scope = self.problem(table)
+        if not table.values.any():
+            raise EstimationError(
+                f"{table.source}: every value is zero, as in a plan of meters. Enter what they read, or make "
+                "readings with `harmoscope phasor simulate --meters`."
+            )
         with np.errstate(all="ignore"):  # a wild reading may overflow, and is then reported as what it is
             cleaned = self._solve(problem, scope, self._solver)
             for _ in range(_RETRIES):

@@ -77,6 +77,7 @@ class ModularGain:
 
 
 def _reciprocals(values: Ints) -> Ints:
+    """values^(p - 2), by squaring, since NumPy has no modular power."""
     result = values
     for bit in bin(PRIME - 2)[3:]:
         result = result * result % PRIME
@@ -107,7 +108,10 @@ def _reciprocal(value: np.uint64) -> np.uint64:
 
 @kernel
 def _factor(layout: tuple[Ints, ...], values: Ints, weights: Ints, work: Ints, lower: Ints, inverses: Ints) -> None:
-    """G = L D^-1 L', where L has D on its diagonal. `inverses` is D^-1."""
+    """G = L D^-1 L', where L has D on its diagonal. `inverses` (nodes) is D^-1.
+
+    As `sparse_kernels.factor`, with one number for each block: values (entries), weights (rows), lower (blocks).
+    """
     start, nodes, seen_start, seen_entry, seen_row, column_start, rows, row_start, row_entry, row_column = layout
     for j in range(len(inverses)):
         for seen in range(seen_start[j], seen_start[j + 1]):
@@ -129,6 +133,7 @@ def _factor(layout: tuple[Ints, ...], values: Ints, weights: Ints, work: Ints, l
 
 @kernel
 def _substitute(column_start: Ints, rows: Ints, lower: Ints, inverses: Ints, x: Ints) -> None:
+    """Replace x (nodes) by G^-1 x."""
     for j in range(len(x)):
         x[j] %= _P
         scale = _P - x[j] * inverses[j] % _P

@@ -6,6 +6,9 @@ the voltmeters. Givens rotations give the same factor with no squaring, at a few
 Each node has a front: a dense upper triangle over itself and the later nodes in its column of the factor. Going up
 the elimination tree, a front takes in its own rows and what its children leave. Going down, it becomes a square root
 M of those nodes' covariance, so that a variance is a sum of squares, |M h|^2, in which nothing large cancels.
+
+In the kernels, `fronts` and `roots` are flat: node j's square starts at `offsets[j]`, row by row. `later` (blocks) is
+the pattern's `lower_rows`, a Jacobian is (entries, 2), and `lower` and `pivot` are as in `sparse_kernels`.
 """
 
 from functools import cached_property
@@ -106,6 +109,7 @@ def _first(start: Ints, nodes: Ints, row: int) -> int:
 def _take_rows(
     column_start: Ints, later: Ints, offsets: Ints, start: Ints, nodes: Ints, scaled: Floats, fronts: Floats
 ) -> None:
+    """Rotate each row of the `scaled` Jacobian into its front."""
     work = np.zeros(2 * len(offsets))
     for row in range(len(start) - 1):
         if start[row + 1] > start[row]:
@@ -187,6 +191,7 @@ def _propagate(
     roots: Floats,
     variances: Floats,
 ) -> None:
+    """Add |M h|^2 to `variances` (rows), for each row h of the Jacobian."""
     work = np.zeros(2 * len(offsets))
     for row in range(len(variances)):
         if start[row + 1] > start[row]:

@@ -75,11 +75,13 @@ def simulate(
     names = set(meters.ids)
     added = [record for record in simulator.pmu_meters(network.indices(pmus), first) if record["id"] not in names]
     table = meters.joined(from_records(added))
+    if not len(table):
+        raise InputError("there is no meter to read. Give --pmus, or a table that has meters.")
     count = len(load_scales) * snapshots
     if not 0 < len(table) * count <= _MOST_READINGS:
         raise InputError(
             f"{count} snapshots of {len(table)} readings: a table holds from 1 to {_MOST_READINGS:,}. "
-            "Change the meters, or the number of snapshots."
+            "Change the number of snapshots."
         )
     if not 0 <= gross_errors <= len(table):
         raise InputError(f"{gross_errors} gross errors do not fit among {len(table)} readings. Ask for fewer.")

@@ -10,7 +10,7 @@ from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.io_drivers.text.encoding import read_text
 from harmoscope.models.arrays import Bools, Floats, Ints
 from harmoscope.models.errors import InputError
-from harmoscope.phasor_se.transmission.grid import ISOLATED, PQ, Grid
+from harmoscope.phasor_se.transmission.grid import ISOLATED, PQ, PV, REFERENCE, Grid
 from harmoscope.phasor_se.transmission.matpower_syntax import CONTROL, Statement, statements
 
 _LIMIT_BYTES = 64 * 2**20
@@ -136,7 +136,11 @@ def from_matrices(source: str, matrices: dict[str, Matrix]) -> Grid:
     buses.refuse((numbers < 0) | (numbers % 1 != 0), "{} is no bus number. Use a whole number above zero.", 0)
     repeated = ~np.isin(np.arange(count), np.unique(numbers, return_index=True)[1])
     buses.refuse(repeated, "bus {} is listed twice. Give each bus its own number.", 0)
-    buses.refuse(~np.isin(bus[:, 1], (1, 2, 3, 4)), "{} is no bus type. Use 1 (PQ), 2 (PV), 3 (reference) or 4.", 1)
+    buses.refuse(
+        ~np.isin(bus[:, 1], (PQ, PV, REFERENCE, ISOLATED)),
+        "{} is no bus type. Use 1 (PQ), 2 (PV), 3 (reference) or 4.",
+        1,
+    )
     types = bus[:, 1].astype(int)
 
     ends = np.column_stack([_bus_indices(branches, column, numbers) for column in (0, 1)])
@@ -157,7 +161,7 @@ def from_matrices(source: str, matrices: dict[str, Matrix]) -> Grid:
     magnitudes = bus[:, 7].copy()
     magnitudes[at] = np.where(types[at] == PQ, magnitudes[at], gen[running, 5])
     has_source = np.bincount(at, minlength=count) > 0
-    types[(types == 2) & ~has_source] = PQ
+    types[(types == PV) & ~has_source] = PQ
     for column in (0, 1):
         has_source[_bus_indices(links, column, numbers)[links.numbers[:, 2] > 0]] = True
     return Grid(

@@ -99,6 +99,12 @@ def test_an_unobservable_bus_is_named_then_estimated_round_then_metered(cli):
     assert cli("phasor", "observe", "ieee14", "plan.csv", "--json").json["critical"] == ["p_7"]
 
 
+def test_a_plan_is_not_taken_for_readings(cli):
+    assert "Wrote plan.csv." in cli("phasor", "place", "ieee14", "--by", "pmu", "--out", "plan.csv").out
+    result = cli("phasor", "estimate", "ieee14", "plan.csv")
+    assert result.code == 4 and "every value is zero" in result.err
+
+
 def test_no_voltage_reading_and_no_convergence_exit_4(cli):
     result = cli("phasor", "estimate", "ieee14", without("vm"))
     assert result.code == 4 and "No voltage magnitude" in result.err
@@ -154,6 +160,8 @@ def test_fit_mends_a_case_file(cli):
         ("simulate ieee14 --out o.csv --load-scales 9", 4, "power flow does not converge"),
         ("simulate ieee14 --out o.csv --pmus 15", 2, "there is no bus 15"),
         ("simulate ieee14 --out o.csv --gross-errors 99", 2, "do not fit among 82"),
+        ("simulate ieee14 --out o.csv --no-scada", 2, "Give --pmus"),
+        ("simulate ieee14 --out o.csv --snapshots 9999999", 2, "a table holds from 1 to 2,000,000"),
         ("estimate ieee30 ieee14_scada", 2, "the example ieee14"),
         ("estimate m.csv ieee14_scada", 2, "no part of a MATPOWER case"),
         ("estimate ieee14 ieee14_scada --alpha 2", 2, "it is a probability"),

@@ -167,6 +167,20 @@ def test_a_wild_reading_is_found(name, value):
     assert estimate.voltages_pu == pytest.approx(truth, abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    "errors",
+    [{"pf_2_3": 25, "pf_3_4": -25}, {"qf_2_3": 25, "qf_3_4": -25}, {"p_13": -25, "pf_6_13": 25, "pf_13_14": -25}],
+)
+def test_errors_that_mask_each_other_are_not_put_down_to_their_neighbours(errors):
+    network, table, truth = ieee14()
+    for name, sigmas in errors.items():
+        table = spoilt(table, name, sigmas=sigmas)
+    assert len(phasor.estimate(network, table, bad_data="compensate").bad) > len(errors)  # one at a time is misled
+    estimate = phasor.estimate(network, table)
+    assert sorted(estimate.bad) == sorted(errors)
+    assert estimate.voltages_pu == pytest.approx(truth, abs=1e-8)
+
+
 def test_a_wild_critical_reading_is_named():
     network, table, _ = ieee14()
     table = spoilt(table.without("p_7", "p_8", "q_7", "q_8"), "pf_7_8", sigmas=1e4)
