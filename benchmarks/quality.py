@@ -72,17 +72,15 @@ def accuracy(rate_hz: float) -> None:
 
 def speed(rate_hz: float) -> None:
     columns = recording(rate_hz)
-    samples, names = (
-        np.column_stack(list(columns.values())),
-        [f"ch{k}" for k in range(1, 7)],
-    )  # each gets its own layout
+    samples = np.column_stack(list(columns.values()))  # each gets the layout that suits it
+    names = [f"ch{k}" for k in range(1, 7)]
     jobs = {
         "ours": lambda: harmoscope.analyze(samples, rate_hz=rate_hz, voltages=names[:3], currents=names[3:]),
         "the same quantities, 0.1 s blocks": lambda: peer(columns, rate_hz, 0.1, True),
         "without flicker, 1 s blocks": lambda: peer(columns, rate_hz, 1.0, False),
     }
-    seconds = best_seconds(jobs, repeats=2)
-    ours_s = min(seconds.pop("ours"), best_seconds({"ours": jobs["ours"]})["ours"])
+    seconds = best_seconds(jobs)
+    ours_s = seconds.pop("ours")
     print(f"six channels at {rate_hz:g} S/s: {SECONDS / ours_s:.0f} times real time")
     for name, peer_s in seconds.items():
         print(f"  pqopen-lib, {name}: {SECONDS / peer_s:.0f}; we are {peer_s / ours_s:.1f} times as fast (target 10)")

@@ -1,9 +1,11 @@
 """Harmonics and power quality of a recording, with no bench."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -14,25 +16,26 @@ from harmoscope.io_drivers.recordings.feed import Feed, open_feed, recording_pat
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import SAMPLES_PER_CYCLE
 from harmoscope.models.errors import InputError, listing, warn
-from harmoscope.power_quality import Quality, facts_of
+from harmoscope.power_quality import Extent, Quality
 from harmoscope.progress import Progress, no_progress
 from harmoscope.rt_core.events import Event, Stretches
 from harmoscope.rt_core.quality.analyzer import Analyzer
-from harmoscope.rt_core.quality.meter import Batch, Meter
-from harmoscope.rt_core.quality.naming import guess_wiring, kinds
+from harmoscope.rt_core.quality.instrument import Batch, Instrument
+from harmoscope.rt_core.quality.naming import channel_kinds, guess_wiring
 from harmoscope.rt_core.quality.readings import Readings
+from harmoscope.rt_core.quality.reel import Reel
 from harmoscope.rt_core.quality.statistics import Demand
 from harmoscope.rt_core.quality.survey import MAINS_HZ, Survey, fitted_frequency, survey
 from harmoscope.rt_core.quality.values import states_without_wave
+from harmoscope.rt_core.quality.wiring import mains_hz
 from harmoscope.rt_core.settings import Settings
-from harmoscope.rt_core.windows import Windows
+from harmoscope.rt_core.windows import LEAST_CYCLES, Windows
 
 if TYPE_CHECKING:
     from harmoscope.io_drivers.run_file.writer import RunWriter
 
 _FASTEST_PER_CYCLE, _DECIMATED_PER_CYCLE = 25_000, 5000
-_LEAST_CYCLES = 1.25  # to measure a frequency
-_TAPE_CELLS = 1 << 15
+_ASSUMED_HZ = 50.0  # until a wave is found
 
 
 def analyze(
@@ -68,44 +71,41 @@ def analyze(
         scratch = stack.enter_context(new_file(out, force=force, inputs=paths)) if out else None
         feed = _open(recording, options, frequency_hz)
         units, rate_hz = dict(zip(feed.names, feed.units, strict=True)), feed.sample_rate_hz
-        is_voltage = np.array([kind == "V" for kind in kinds(units, voltages, currents).values()])
-        per_cycle = rate_hz / (frequency_hz or 50.0)
+        is_voltage = np.array([kind == "voltage" for kind in channel_kinds(units, voltages, currents).values()])
+        per_cycle = rate_hz / (frequency_hz or _ASSUMED_HZ)
         usable = SAMPLES_PER_CYCLE[0] <= per_cycle <= _FASTEST_PER_CYCLE
         found = survey(feed.blocks(), rate_hz, is_voltage, frequency_hz) if usable else None
-        nominal_hz = frequency_hz or (60.0 if found and found.frequency_hz > 55 else 50.0)
+        nominal_hz = frequency_hz or (mains_hz(found.frequency_hz) if found else _ASSUMED_HZ)
         wiring = guess_wiring(
             units, found, frequency_hz=nominal_hz, nominal_v=nominal_v, voltages=voltages, currents=currents
         )
-        settings = Settings(window_cycles=Settings().cycles_at(nominal_hz))
-        writer = stack.enter_context(_new_run(scratch, feed, settings, paths)) if scratch else None
+        if demand and not wiring.currents:
+            warn(f"{place}: no channel is known to be a current, so --demand-a has no effect. Name them in --currents.")
+        cycles = Settings().cycles_at(nominal_hz)
+        writer = stack.enter_context(_new_run(scratch, feed, cycles, paths)) if scratch else None
         rows: list[Readings] = []
-        meter = Meter(wiring, rate_hz, feed.start_s, has_wave=found is not None)
-        analyzer = Analyzer(
-            meter, demand, interval, rows.append, (lambda b: writer.append(_spectra(b))) if writer else None
+        instrument = Instrument(wiring, rate_hz, feed.start_s, has_wave=found is not None)
+        on_batch = (lambda batch: writer.append(_spectra(batch))) if writer else None
+        analyzer, intake = (
+            Analyzer(instrument, demand, interval, rows.append, on_batch),
+            _Intake(feed, writer, progress),
         )
-        intake = _Intake(feed, writer, progress)
-        if usable:
-            whole = _measure(intake.blocks(), analyzer, rate_hz, found, settings.cycles_at(nominal_hz))
-        else:
-            for _ in intake.blocks():
-                pass
-            whole = analyzer.finish()
-        facts = facts_of(rate_hz, intake.samples, demand) | {"lost_samples": intake.lost_samples}
-        quality = Quality(analyzer, whole, rows, feed.names, [*intake.events, *meter.events], facts)
-        if not analyzer.windows:
-            _describe_plainly(quality, feed, too_slow=per_cycle < SAMPLES_PER_CYCLE[0])
-        empty = {channel["name"] for channel in quality.channels if channel["state"] == "empty"}
-        quality.events = [event for event in quality.events if event["subject"] not in empty]
+        if not usable:
+            deque(intake.blocks(), maxlen=0)  # they are still counted and stored
+        whole = _measure(intake.blocks(), analyzer, rate_hz, found, cycles) if usable else analyzer.finish()
+        extent = Extent(rate_hz, intake.samples, intake.lost_samples)
+        plain = None if analyzer.windows else _plain_levels(feed, too_slow=per_cycle < SAMPLES_PER_CYCLE[0])
+        quality = Quality(analyzer, whole, rows, feed.names, [*intake.events, *instrument.events], extent, plain)
         if found is None:
             _explain_no_wave(quality, place, intake.samples / per_cycle, per_cycle, frequency_hz)
         if writer:
-            _finish_run(writer, quality, {**facts, "wiring": asdict(wiring), "has_wave": found is not None})
+            _finish_run(writer, quality, {**extent._asdict(), "wiring": asdict(wiring), "has_wave": found is not None})
     return quality
 
 
 def _open(recording: Any, options: ReadOptions, frequency_hz: float | None) -> Feed:
     """A fast scope's capture is decimated, unless it is too short to hold a cycle anyway."""
-    feed, frequency_hz = open_feed(recording, options=options), frequency_hz or 50.0
+    feed, frequency_hz = open_feed(recording, options=options), frequency_hz or _ASSUMED_HZ
     if feed.sample_rate_hz > _FASTEST_PER_CYCLE * frequency_hz:
         rows = 0
         for block in feed.blocks():
@@ -143,18 +143,16 @@ class _Intake:
 def _measure(
     blocks: Iterable[Floats], analyzer: Analyzer, rate_hz: float, found: Survey | None, cycles: int
 ) -> Readings:
-    wiring = analyzer.meter.wiring
+    wiring = analyzer.instrument.wiring
     frequency = (found.frequency_hz if found else wiring.frequency_hz) / rate_hz
     reference = found.reference if found else []
-    windows = Windows(len(wiring.units), reference[:1], frequency, cycles, reference[1:])
-    step = max(_TAPE_CELLS // len(wiring.units), 1)  # so that the tape stays in the processor's cache
+    windows = Windows(len(wiring.units), reference[:1], frequency, cycles, reference[1:], Reel(len(wiring.units)))
     for block in blocks:
-        for start in range(0, len(block), step):
-            windows.tape.append(block[start : start + step])
-            for window in windows.complete():
-                analyzer.add(window)
+        windows.tape.append(block)
+        for window in windows.complete():
+            analyzer.add(window)
     if not analyzer.windows:
-        if found is None and windows.tape.end * frequency < _LEAST_CYCLES:
+        if found is None and windows.tape.end * frequency < LEAST_CYCLES:
             return analyzer.finish()
         if found and windows.tape.end * frequency < cycles:
             windows.hold(fitted_frequency(windows.tape[0 : windows.tape.end][:, reference], frequency))
@@ -163,40 +161,39 @@ def _measure(
     return analyzer.finish(windows.rest())
 
 
-def _describe_plainly(quality: Quality, feed: Feed, *, too_slow: bool) -> None:
+def _plain_levels(feed: Feed, *, too_slow: bool) -> dict[str, np.ndarray]:
     """With no window there is still each channel's mean and RMS value."""
-    count, total, squares = np.zeros((3, len(feed.names)))
+    count, total, squares = np.zeros((3, 1, len(feed.names)))
     for block in feed.blocks():
         count += (~np.isnan(block)).sum(axis=0)
         total, squares = total + np.nansum(block, axis=0), squares + np.nansum(block**2, axis=0)
     count[count == 0] = np.nan
     rms, dc = np.sqrt(squares / count), total / count
-    states = states_without_wave(rms[None], dc[None], list(feed.units))[0]
-    for k, channel in enumerate(quality.channels):
-        # Part of a cycle may look like DC, or like nothing.
-        certain = too_slow or not rms[k] ** 2 - dc[k] ** 2 > 1e-12 * rms[k] ** 2
-        channel.update(state=str(states[k]) if certain else "too_short", rms=float(rms[k]), dc=float(dc[k]))
+    # Part of a cycle may look like DC, or like nothing.
+    in_doubt = (rms**2 - dc**2 > 1e-12 * rms**2) & (not too_slow)
+    states = np.where(in_doubt, "too_short", states_without_wave(rms, dc, list(feed.units)))
+    return {"state": states, "rms": rms, "dc": dc}
 
 
 def _explain_no_wave(quality: Quality, place: str, cycles: float, per_cycle: float, frequency_hz: float | None) -> None:
     if all(channel["state"] in ("empty", "dead", "dc_only") for channel in quality.channels):
         return
     timing = "If its timing is wrong, pass --rate-hz or --time-unit."
-    if per_cycle < SAMPLES_PER_CYCLE[0]:
-        warn(f"{place}: {per_cycle:.3g} samples a cycle are too few for a spectrum, which needs 4. {timing}")
-    elif cycles < _LEAST_CYCLES:
-        warn(f"{place}: {cycles:.2g} cycles are too few to find the frequency, which needs {_LEAST_CYCLES}. {timing}")
+    if per_cycle < (least := SAMPLES_PER_CYCLE[0]):
+        warn(f"{place}: {per_cycle:.3g} samples a cycle are too few for a spectrum, which needs {least}. {timing}")
+    elif cycles < LEAST_CYCLES:
+        warn(f"{place}: {cycles:.2g} cycles are too few to find the frequency, which needs {LEAST_CYCLES}. {timing}")
     else:
         band = f"near {frequency_hz:g} Hz" if frequency_hz else f"between {MAINS_HZ[0]:g} and {MAINS_HZ[1]:g} Hz"
         warn(f"{place}: no channel has a wave {band}. For another fundamental, pass --frequency-hz. {timing}")
 
 
-def _new_run(path: Any, feed: Feed, settings: Settings, paths: Sequence[str]) -> "RunWriter":
+def _new_run(path: Path, feed: Feed, window_cycles: int, paths: Sequence[str]) -> "RunWriter":
     from harmoscope.acquisitions import feed_acquisition
     from harmoscope.io_drivers.run_file.layout import Header
     from harmoscope.io_drivers.run_file.writer import RunWriter
 
-    acquisition, names = feed_acquisition(feed, paths), feed.names
+    settings, acquisition, names = Settings(window_cycles=window_cycles), feed_acquisition(feed, paths), feed.names
     return RunWriter(
         path,
         Header(bench=None, settings=settings, acquisition=acquisition, signals=names, units=feed.units, meters=names),
@@ -204,7 +201,8 @@ def _new_run(path: Any, feed: Feed, settings: Settings, paths: Sequence[str]) ->
 
 
 def _spectra(batch: Batch) -> dict[str, np.ndarray]:
-    rms, phase_deg = np.abs(batch.phasors), np.angle(batch.phasors, True)
+    phasors = batch.phasors
+    rms, phase_deg = np.abs(phasors), np.angle(phasors, deg=True)
     tables = {
         "t_start_s": batch.readings.t_start_s,
         "t_end_s": batch.readings.t_end_s,

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from harmoscope.rt_core.quality.limits import STANDARDS
-from harmoscope.text import table
+from harmoscope.rt_core.quality.readings import LONG_S, WEEK_S
+from harmoscope.text import counted, table
 
 _STATES = {
     "empty": "empty",
@@ -15,20 +16,19 @@ _STATES = {
     "too_short": "too short",
 }
 _LARGEST_ORDERS, _MOST_FINDINGS, _MOST_EVENTS = 3, 4, 20
-_WEEK_S, _PST_S = 604_800, 600
-Records = Sequence[Mapping[str, Any]]
+_Records = Sequence[Mapping[str, Any]]
 
 
 def describe_quality(summary: Mapping[str, Any]) -> str:
     """What `analyze` prints, from `Quality.summary()`."""
     channels, seconds = summary["channels"], summary["samples"] / summary["sample_rate_hz"]
     head = f"{summary['samples']} samples at {summary['sample_rate_hz']:.7g} Hz ({seconds:.4g} s)"
-    if summary.get("lost_samples"):
+    if summary["lost_samples"]:
         head += f", {summary['lost_samples']} lost"
-    head += f", in {summary['windows']} window{'s' * (summary['windows'] != 1)}"
+    head += f", in {counted(summary['windows'], 'window')}"
     header = ("channel", "RMS", "frequency", "THD", "Pst", "largest harmonics")
     parts = [f"{head}\n" + table(header, [_channel_row(channel) for channel in channels])]
-    if seconds < _PST_S and any(math.isfinite(channel["pst"]) for channel in channels):
+    if seconds < LONG_S and any(math.isfinite(channel["pst"]) for channel in channels):
         parts[0] += "\nPst is defined over 10 min, so this one is an indication."
     parts += [
         _table(
@@ -73,7 +73,7 @@ def _channel_row(channel: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _table(records: Records, title: str, columns: Mapping[str, str]) -> str:
+def _table(records: _Records, title: str, columns: Mapping[str, str]) -> str:
     rows = [
         [record.get("name") or f"{record['current']} at {record['voltage']}"]
         + [_number(record[key], ".3f" if key.endswith("_pct") or key.startswith("pf") else ".5g") for key in columns]
@@ -83,7 +83,7 @@ def _table(records: Records, title: str, columns: Mapping[str, str]) -> str:
     return table([title, *columns.values()], rows) if rows else ""
 
 
-def _limits(channels: Records, seconds: float) -> str:
+def _limits(channels: _Records, seconds: float) -> str:
     lines = []
     for channel in channels:
         for key, result in channel["limits"].items():
@@ -97,11 +97,11 @@ def _limits(channels: Records, seconds: float) -> str:
             more = f" and {len(found) - _MOST_FINDINGS} more" * (len(found) > _MOST_FINDINGS)
             detail = ", ".join(list(found.values())[:_MOST_FINDINGS]) + more
             lines.append(f"  {channel['name']}, {STANDARDS[key]}: {result['verdict']}{': ' if detail else ''}{detail}")
-    caveat = "; the standards judge a week, so this is an indication" * (seconds < _WEEK_S)
+    caveat = "; the standards judge a week, so this is an indication" * (seconds < WEEK_S)
     return "\n".join([f"Limits, following the method of each standard{caveat}:", *lines]) if lines else ""
 
 
-def _events(events: Records, units: Mapping[str, str]) -> str:
+def _events(events: _Records, units: Mapping[str, str]) -> str:
     lines = []
     for event in events[:_MOST_EVENTS]:
         extreme = "" if event["kind"] == "gap" else f", to {event['value']:.4g} {units[event['subject']]}".rstrip()

@@ -104,8 +104,8 @@ class Run:
         progress: Progress = no_progress,
     ) -> "Quality":
         """Power quality, from one pass over the waveforms. The options are those of `harmoscope.analyze`."""
-        from harmoscope.power_quality import run_quality
         from harmoscope.rt_core.quality.statistics import Demand
+        from harmoscope.run_quality import run_quality
 
         return run_quality(self._stored, signals, interval, Demand.given(demand_a, short_circuit_ratio), progress)
 

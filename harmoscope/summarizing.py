@@ -8,11 +8,12 @@ import numpy as np
 
 from harmoscope.io_drivers.exports.csv import write_header
 from harmoscope.io_drivers.outputs import csv_text
-from harmoscope.power_quality import flat_table, measure_run, run_meter
+from harmoscope.power_quality import flat_table
 from harmoscope.progress import Progress
 from harmoscope.rt_core.quality.analyzer import Analyzer
 from harmoscope.rt_core.quality.readings import Readings
 from harmoscope.rt_core.quality.statistics import Demand
+from harmoscope.run_quality import measure_run, run_instrument
 from harmoscope.stored_run import StoredRun
 
 _FORMATS = {"U": "%s", "b": "%d", "f": "%.7g"}
@@ -27,8 +28,8 @@ def write_summary(
     demand: Demand | None,
     progress: Progress,
 ) -> None:
-    meter = run_meter(run, signals)
-    wiring = meter.wiring
+    instrument = run_instrument(run, signals)
+    wiring = instrument.wiring
 
     def table(rows: Readings) -> dict[str, np.ndarray]:
         return flat_table(rows, wiring, len(signals), demand)
@@ -36,8 +37,10 @@ def write_summary(
     with path.open("wb") as file:
         if not "".join([*signals, *wiring.units.values()]).isascii():
             file.write("".encode("utf-8-sig"))  # Excel needs the mark to read other letters
-        write_header(file, list(table(meter.take(None).readings)))
-        measure_run(run, Analyzer(meter, demand, interval, lambda rows: _write(file, table(rows))), *span_s, progress)
+        write_header(file, list(table(instrument.take(None).readings)))
+        measure_run(
+            run, Analyzer(instrument, demand, interval, lambda rows: _write(file, table(rows))), *span_s, progress
+        )
 
 
 def _write(file: BinaryIO, table: Mapping[str, np.ndarray]) -> None:

@@ -171,8 +171,9 @@ class Windows:
         nominal_cycles_per_sample: float,
         cycles: int,
         spares: Sequence[int] = (),
+        tape: Tape | None = None,
     ) -> None:
-        self.tape = Tape(columns)
+        self.tape = Tape(columns) if tape is None else tape
         self._references, self._cycles = [list(columns) for columns in (reference, spares) if columns], cycles
         self._nominal = self._frequency = nominal_cycles_per_sample
         self._start = 0.0

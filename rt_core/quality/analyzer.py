@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.errors import InputError, suggestion
-from harmoscope.rt_core.quality.meter import Batch, Meter
+from harmoscope.rt_core.quality.instrument import Batch, Instrument
 from harmoscope.rt_core.quality.readings import Aggregator, Readings
 from harmoscope.rt_core.quality.statistics import Assessment, Demand
 from harmoscope.rt_core.settings import INTERVALS
@@ -16,7 +16,7 @@ class Analyzer:
 
     def __init__(
         self,
-        meter: Meter,
+        instrument: Instrument,
         demand: Demand | None,
         interval: str,
         on_rows: Callable[[Readings], None],
@@ -24,21 +24,21 @@ class Analyzer:
     ) -> None:
         if interval not in INTERVALS:
             raise InputError(f"there is no interval '{interval}'. {suggestion(str(interval), INTERVALS)}")
-        self.meter, self.assessment = meter, Assessment(meter.wiring, demand)
+        self.instrument, self.assessment = instrument, Assessment(instrument.wiring, demand)
         self._interval, self._on_rows, self._on_batch = interval, on_rows, on_batch
         self._short, self._long, self._whole = Aggregator("short"), Aggregator("long"), Aggregator(None)
         self.windows = 0
 
     def add(self, window: Window, known: tuple[Complexes, Floats] | None = None) -> None:
-        if self.meter.ends_batch(window):
-            self._pass_on(self.meter.take(window), final=False)
-        self.meter.add(window, known)
+        if self.instrument.ends_batch(window):
+            self._pass_on(self.instrument.take(window), final=False)
+        self.instrument.add(window, known)
         self.windows += 1
 
     def finish(self, rest: Window | None = None) -> Readings:
         """One row for the whole record, or none if it had no window."""
-        self.meter.finish(rest)
-        return self._pass_on(self.meter.take(None), final=True)
+        self.instrument.finish(rest)
+        return self._pass_on(self.instrument.take(None), final=True)
 
     def _pass_on(self, batch: Batch, *, final: bool) -> Readings:
         short = self._short.add(batch.readings, final=final)

@@ -158,7 +158,3 @@ def _nearest(currents: Triple, voltages: Sequence[Triple]) -> str | None:
             return triple.name
     common = [len(os.path.commonprefix([_bare(currents.name), _bare(t.name)])) for t in voltages]  # noqa: RUF071
     return voltages[common.index(max(common))].name if common and common.count(max(common)) == 1 else None
-
-
-def kinds(units: Mapping[str, str], voltages: _Names, currents: _Names) -> dict[str, str]:
-    return {name: "V" * (kind == "voltage") for name, kind in channel_kinds(units, voltages, currents).items()}

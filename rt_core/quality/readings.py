@@ -9,7 +9,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Floats, Ints
 
-SHORT_S, LONG_S = 3.0, 600.0
+SHORT_S, LONG_S, DAY_S, WEEK_S = 3.0, 600.0, 86_400.0, 604_800.0
 _Table = dict[str, np.ndarray]
 
 

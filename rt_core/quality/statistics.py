@@ -12,11 +12,10 @@ from harmoscope.models.channels import MAX_ORDER
 from harmoscope.models.errors import InputError
 from harmoscope.rt_core.quality.distortion import fundamental, harmonic_rms, in_pct
 from harmoscope.rt_core.quality.limits import VERDICTS, Limits, current_limits, verdicts, voltage_limits
-from harmoscope.rt_core.quality.readings import LONG_S, SHORT_S, Aggregator, Readings
+from harmoscope.rt_core.quality.readings import DAY_S, LONG_S, SHORT_S, WEEK_S, Aggregator, Readings
 from harmoscope.rt_core.quality.values import Values
 from harmoscope.rt_core.quality.wiring import Wiring
 
-_DAY_S, _WEEK_S = 86_400, 604_800
 _FREQUENCY_S, _PST_IN_PLT = 10.0, 12
 _TOTALS = {MAX_ORDER: 0, 40: 1}  # a total takes the place of an order that has no limit
 _LOW_VOLTAGE_V = 1e3
@@ -27,7 +26,8 @@ class Demand:
     """What IEEE 519 needs to judge currents: the maximum demand current IL, and the ratio Isc / IL."""
 
     current_a: float
-    short_circuit_ratio: float
+    short_circuit_ratio: float | None
+    """Without it, the strictest limits hold."""
 
     @classmethod
     def given(cls, demand_a: float | None, short_circuit_ratio: float | None) -> "Demand | None":
@@ -35,10 +35,9 @@ class Demand:
             return None
         if demand_a is None:
             raise InputError("--short-circuit-ratio is Isc over the maximum demand current. Give that with --demand-a.")
-        ratio = 1.0 if short_circuit_ratio is None else short_circuit_ratio
-        if not (0 < demand_a < math.inf and ratio > 0):
+        if not all(0 < value < math.inf for value in (demand_a, short_circuit_ratio) if value is not None):
             raise InputError("--demand-a and --short-circuit-ratio must be numbers above zero.")
-        return cls(demand_a, ratio)
+        return cls(demand_a, short_circuit_ratio)
 
 
 class Percentile:
@@ -94,7 +93,7 @@ def signal_limits(wiring: Wiring, levels_v: Floats, demand: Demand | None) -> li
         if len(supply) == 3 and not wiring.is_between(supply[0]):
             line_v *= math.sqrt(3)
         if name in wiring.currents and demand:
-            limits.append(current_limits(line_v, demand.current_a, demand.short_circuit_ratio))
+            limits.append(current_limits(line_v, demand.current_a, demand.short_circuit_ratio or 0.0))
         else:
             limits.append(voltage_limits(line_v) if name in wiring.voltages else {})
     return limits
@@ -108,14 +107,14 @@ class Assessment:
         self._currents = np.array([name in wiring.currents for name in wiring.names])
         self._nominal_v = np.array([wiring.voltages.get(name) or math.nan for name in wiring.names])
         # Harmonics: IEEE 519 takes every interval, and EN 50160 those in which there was a supply.
-        self._short = Percentile(0.99, SHORT_S, _DAY_S)
-        self._long = {share: Percentile(share, LONG_S, _WEEK_S) for share in (0.95, 0.99)}
-        self._supplied = Percentile(0.95, LONG_S, _WEEK_S)
+        self._short = Percentile(0.99, SHORT_S, DAY_S)
+        self._long = {share: Percentile(share, LONG_S, WEEK_S) for share in (0.95, 0.99)}
+        self._supplied = Percentile(0.95, LONG_S, WEEK_S)
         # These hold a deviation either way, upwards and downwards. The voltage's also hold the unbalance.
-        self._voltage = {share: Percentile(share, LONG_S, _WEEK_S) for share in (0.95, 0.99, 1.0)}
-        self._frequency = {share: Percentile(share, _FREQUENCY_S, _WEEK_S) for share in (0.995, 1.0)}
+        self._voltage = {share: Percentile(share, LONG_S, WEEK_S) for share in (0.95, 0.99, 1.0)}
+        self._frequency = {share: Percentile(share, _FREQUENCY_S, WEEK_S) for share in (0.995, 1.0)}
         self._tens = Aggregator("short")
-        self._plt = Percentile(0.95, _PST_IN_PLT * LONG_S, _WEEK_S)
+        self._plt = Percentile(0.95, _PST_IN_PLT * LONG_S, WEEK_S)
         self._pst: list[Floats] = []
         self.highest_plt = np.full(len(wiring.units), np.nan)
 

@@ -9,6 +9,7 @@ from pytest import approx
 
 from harmoscope import HarmoscopeWarning, InputError, analyze, open_run
 from harmoscope.rt_core.fourier import fourier_sums
+from harmoscope.rt_core.quality.reel import Reel
 from support.outside import shared
 from support.waves import scaled, three_phases, times, wave
 
@@ -107,6 +108,7 @@ def test_channels_without_a_wave_are_named_as_such_and_have_no_thd(tmp_path):
     assert np.isnan(run.spectra("battery").thd_pct).all()
     assert quality["battery"]["dc"] == approx(12, abs=1e-3)
     assert quality.events == []
+    assert list(quality) == list(columns) and "battery" in quality and "other" not in quality
 
 
 def test_a_record_that_starts_with_the_power_off():
@@ -147,6 +149,16 @@ def test_gaps_are_bridged_and_flagged():
     assert quality.series("v")["flagged"].tolist() == [False, True, True, False, True]
     assert quality.series("v")["thd_pct"] == approx([5, 5, np.nan, 5, 5], abs=0.01, nan_ok=True)
     assert {event["kind"] for event in quality.events} == {"gap"}
+
+
+def test_a_reel_gives_the_rows_of_its_blocks_however_they_were_cut():
+    rows, reel = np.arange(200.0).reshape(-1, 2), Reel(2)
+    for block in np.split(rows, [3, 3, 40, 41, 90]):
+        reel.append(block)
+    for start in range(0, 101, 10):
+        reel.forget_before(start)
+        for stop in range(start, 110, 7):
+            np.testing.assert_array_equal(reel[start:stop], rows[start:stop])
 
 
 def test_memory_does_not_grow_with_the_record():

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from harmoscope import analyze
+from harmoscope import HarmoscopeWarning, analyze
+from harmoscope.rt_core.quality.instrument import Instrument
 from harmoscope.rt_core.quality.limits import current_limits, verdicts, voltage_limits
-from harmoscope.rt_core.quality.meter import Meter
 from harmoscope.rt_core.quality.statistics import Assessment, Percentile
 from harmoscope.rt_core.quality.wiring import Wiring
 from harmoscope.rt_core.windows import Window
@@ -57,6 +57,12 @@ def test_each_standard_judges_by_its_own_table():
     assert next(check["value"] for check in current["checks"] if check["quantity"] == "tdd_pct") == approx(5, abs=1e-3)
 
 
+def test_a_demand_with_no_current_to_judge_says_so():
+    with pytest.warns(HarmoscopeWarning, match="--currents"):
+        quality = analyze({"CH1": wave(times(0.3, 1000), 50, {1: 1.0})}, rate_hz=1000, demand_a=20)
+    assert (quality.summary()["demand_a"], quality.summary()["short_circuit_ratio"]) == (20, None)
+
+
 def test_noise_leaves_a_close_call_undecided():
     t = times(1, 6400)
     samples = wave(t, 50, {1: 100.0, 5: 5.02}) + np.random.default_rng(0).normal(0, 2, len(t))
@@ -90,11 +96,10 @@ def test_a_percentile_is_that_of_the_worst_period():
 
 
 def test_two_hours_make_one_plt():
-
     wiring = Wiring(frequency_hz=50, units={"v": "V"}, voltages={"v": 230}, currents={}, triples=[], circuits={})
-    meter, assessment = Meter(wiring, 400, 0.0), Assessment(wiring, None)
-    meter.add(Window(0, 80, 1 / 8, 0, wave(times(0.2, 400), 50, {1: 230.0})[:, None]))
-    rows = meter.take(None).readings.rows(np.zeros(13, int))
+    instrument, assessment = Instrument(wiring, 400, 0.0), Assessment(wiring, None)
+    instrument.add(Window(0, 80, 1 / 8, 0, wave(times(0.2, 400), 50, {1: 230.0})[:, None]))
+    rows = instrument.take(None).readings.rows(np.zeros(13, int))
     rows.peaks["pst"][:, 0] = [3.0] + [0.5] * 11 + [9.0]
     assessment.add(rows, rows, rows, final=True)
     assert assessment.highest_plt == approx([np.cbrt((27 + 11 / 8) / 12)])

@@ -205,6 +205,3 @@ def _bridged(window: Window) -> Window:
         holes = np.isnan(samples[:, column])
         samples[holes, column] = np.interp(index[holes], index[~holes], samples[~holes, column])
     return window._replace(samples=samples)
-
-
-Meter = Instrument
