@@ -52,7 +52,9 @@ def call(source: str, job: Callable[..., Any], *arguments: Any) -> Any:
 
 def _search_path() -> str:
     """This process's, but with the user's own folders last, or a script of theirs named dss.py would run as OpenDSS."""
-    own = {os.getcwd(), os.path.dirname(os.path.realpath(sys.argv[0] if sys.argv else os.curdir))}
+    own = {os.path.realpath(os.curdir)}
+    if script := getattr(sys.modules.get("__main__"), "__file__", None):
+        own.add(os.path.dirname(os.path.realpath(script)))
     return os.pathsep.join(sorted(filter(None, sys.path), key=lambda folder: os.path.realpath(folder) in own))
 
 

@@ -123,7 +123,7 @@ def test_opendss_keeps_the_users_own_settings(folder):
 
 def test_a_users_module_does_not_stand_in_for_opendss(tmp_path):
     written(tmp_path, "raise SystemExit('this is not the dss package')", "dss.py")
-    script = written(tmp_path, "from harmoscope import phasor\nphasor.load_network('rural_feeder')", "study.py")
+    script = written(tmp_path, "import harmoscope\nharmoscope.phasor.load_network('rural_feeder')", "study.py")
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
 

@@ -14,7 +14,7 @@ from harmoscope.phasor_se.robust import solve_lav
 from harmoscope.phasor_se.sparse import Gain, Pattern, Rows, undetermined
 from harmoscope.phasor_se.transmission.meters import GridMeters
 from harmoscope.phasor_se.transmission.parameters import BranchModel
-from harmoscope.phasor_se.wls import solve
+from harmoscope.phasor_se.wls import solve, solve_damped
 from support.grids import ieee14, of_kinds, problem_of, spoilt, thesis_case
 from support.outside import shared
 
@@ -121,6 +121,14 @@ def test_zero_injections_are_exact_constraints():
     gradient = h[~exact].T @ (problem.weights * solution.residuals)[~exact]
     multipliers = np.linalg.lstsq(h[exact].T, gradient, rcond=None)[0]
     assert np.abs(gradient - h[exact].T @ multipliers).max() < 1e-5 * np.abs(gradient).max()
+
+
+def test_damped_steps_reach_the_same_constrained_minimum():
+    network = ieee14()[0]
+    problem = problem_of(network, phasor.simulate(network, pmus=[2]).measurements, zero_injections=True)
+    damped = solve_damped(problem)
+    assert damped.converged and damped.state == pytest.approx(solve(problem).state, abs=1e-8)
+    assert np.abs(damped.residuals[problem.exact]).max() < 1e-8
 
 
 def test_a_tiny_sigma_acts_as_a_constraint():
