@@ -3,6 +3,7 @@
 LLVM lowers them to whatever the processor has. Arrays are C-contiguous float64, indexed flat, with no check of bounds.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -11,6 +12,7 @@ from numba.extending import intrinsic, models, register_model
 
 WIDTH = 8
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_operation: Callable[[Any], Callable[..., Any]] = intrinsic  # a caller leaves out the first argument
 
 
 class _Vector(types.Type):
@@ -26,12 +28,12 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(data, [arguments[1]]), _FLOATS.as_pointer())
 
 
-@intrinsic
+@_operation
 def zeros(_: Any) -> Any:
     return _VECTOR(), lambda *_: ir.Constant(_FLOATS, None)
 
 
-@intrinsic
+@_operation
 def load(_: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, arguments), align=8)
@@ -39,7 +41,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
     return _VECTOR(array, types.intp), generate
 
 
-@intrinsic
+@_operation
 def add_to(_: Any, array: Any, at: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = _pointer(context, builder, signature, arguments)
@@ -48,12 +50,12 @@ def add_to(_: Any, array: Any, at: Any, vector: Any) -> Any:
     return types.void(array, types.intp, _VECTOR), generate
 
 
-@intrinsic
+@_operation
 def entry(_: Any, vector: Any, index: Any) -> Any:
     return types.float64(_VECTOR, types.intp), lambda _, builder, __, arguments: builder.extract_element(*arguments)
 
 
-@intrinsic
+@_operation
 def add_scaled(_: Any, total: Any, factor: Any, vector: Any) -> Any:
     """total + factor * vector"""
 

@@ -1,7 +1,7 @@
 """Everything that is measured on each window, for every column of a wiring."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,14 +9,7 @@ from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.channels import MAX_ORDER
 from harmoscope.rt_core.bridging import MOST_LOST, from_other_cycles
 from harmoscope.rt_core.events import Event
-from harmoscope.rt_core.quality.bins import (
-    BANDS,
-    SINGLE,
-    VARIANCE,
-    add_harmonics,
-    measure_bins,
-    sum_products,
-)
+from harmoscope.rt_core.quality.bins import BANDS, SINGLE, VARIANCE, add_harmonics, measure_bins, sum_products
 from harmoscope.rt_core.quality.dips import Dips
 from harmoscope.rt_core.quality.distortion import fundamental
 from harmoscope.rt_core.quality.flicker import LEAST_PST_S, Flickermeter, can_flicker, lamp_for
@@ -165,17 +158,17 @@ class Instrument:
         powers = np.abs(phasors) ** 2
         clean = powers[:, 1] > _LEAST_SUPPLY_SHARE * (powers[:, 1:].sum(axis=1) + rests)
         for index, name in list(self._off.items()):
-            levels = cycle_rms[~np.isnan(cycle_rms[:, index]), index] if clean[index] else ()
-            if len(levels) and levels[0] > max(levels) / 2:
-                del self._off[index]
-                self._dips.start(index, levels[0])
-                if self._flicker:
-                    phase_v = (self.wiring.voltages[name] or levels[0]) / (
-                        math.sqrt(3) if self.wiring.is_between(name) else 1
-                    )
-                    self._flicker.start(index, levels[0], lamp_for(phase_v, self.wiring.frequency_hz))
+            levels = cycle_rms[~np.isnan(cycle_rms[:, index]), index]
+            if not (clean[index] and len(levels) and levels[0] > levels.max() / 2):
+                continue
+            del self._off[index]
+            self._dips.start(index, levels[0])
+            if self._flicker:
+                level_v = self.wiring.voltages[name] or levels[0]
+                phase_v = level_v / math.sqrt(3) if self.wiring.is_between(name) else level_v
+                self._flicker.start(index, levels[0], lamp_for(phase_v, self.wiring.frequency_hz))
 
-    def _peaks(self, rows: _Rows) -> dict[str, np.ndarray]:
+    def _peaks(self, rows: _Rows) -> dict[str, Any]:
         """Windows x columns of the values that join by their maximum."""
         filled, peaks = slice(rows.count), {}
         of_voltages = {
