@@ -89,7 +89,8 @@ def execute(args: argparse.Namespace) -> Outcome:
         if "report" in files:
             from harmoscope.report.phasor_page import phasor_report
 
-            files["report"].write_text(phasor_report(last, os.path.basename(args.network), summaries), "utf-8")
+            page = phasor_report(last, os.path.basename(args.network), summaries)
+            files["report"].write_text(page, encoding="utf-8")
     if failures:
         raise _failure(failures, count, " The others were written." if files else "")
     if any(summary["gave_up"] for summary in summaries):

@@ -46,7 +46,7 @@ def execute(args: argparse.Namespace) -> Outcome:
         fit = phasor.fit(args.network, args.measurements, **options)
         if "out" in files:
             changes = [(each.branch, each.name, each.value) for each in fit.parameters]
-            files["out"].write_text(edited_case(fit.network.source, changes), "utf-8", newline="")
+            files["out"].write_text(edited_case(fit.network.source, changes), encoding="utf-8", newline="")
     shown = fit.parameters
     if len(shown) > MOST_LINES:
         shown = sorted(shown, key=lambda each: -abs(each.value - each.listed))
