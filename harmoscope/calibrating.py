@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 from harmoscope.io_drivers.bench_editor import BenchEditor
 from harmoscope.io_drivers.benches import BenchLike, load_bench
@@ -29,7 +29,8 @@ _NO_CORE_OHM = 1e9
 _CAUSES = "Run 'harmoscope check' on the recording for a miswired probe, and 'harmoscope locate' for an unlisted source"
 
 
-class FittedValue(NamedTuple):
+@dataclass(frozen=True)
+class FittedValue:
     """One key of an element or a meter, in that key's unit. `phase` is empty unless the key has one value a phase.
 
     `sigma` is the standard error of `after`. An absent core resistance is infinite. Where `determined` is false,

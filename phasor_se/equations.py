@@ -10,7 +10,7 @@ from scipy import sparse
 
 from harmoscope.models.arrays import Complexes, Floats, Ints
 from harmoscope.phasor_se.sparse import Rows
-from harmoscope.phasor_se.sparse_kernels import kernel
+from harmoscope.rt_core.compiled import FUSED, kernel
 
 ACTIVE, REACTIVE, MAGNITUDE, ANGLE, REAL, IMAGINARY = range(6)
 _NO_DIRECTION = 1e-9  # the angle of a smaller phasor is rounding error
@@ -71,7 +71,7 @@ class LinearEquations(Equations):
         return np.column_stack([angles - 2 * np.pi * np.rint(angles / (2 * np.pi)), np.sqrt(along**2 + across**2)])
 
 
-@kernel
+@kernel(FUSED)
 def _evaluate(
     start: Ints,
     nodes: Ints,

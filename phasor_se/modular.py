@@ -8,7 +8,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Bools, Ints
 from harmoscope.phasor_se.sparse import Pattern
-from harmoscope.phasor_se.sparse_kernels import kernel
+from harmoscope.rt_core.compiled import inner, kernel
 
 PRIME = 2**31 - 1
 _P = np.uint64(PRIME)
@@ -95,7 +95,7 @@ def independent_rows(pattern: Pattern, coefficients: Ints, rows: Ints) -> Ints:
     return rows[taken]
 
 
-@kernel
+@inner()
 def _reciprocal(value: np.uint64) -> np.uint64:
     """value^(p - 2), which is zero for zero."""
     result = value
@@ -106,7 +106,7 @@ def _reciprocal(value: np.uint64) -> np.uint64:
     return result
 
 
-@kernel
+@kernel()
 def _factor(layout: tuple[Ints, ...], values: Ints, weights: Ints, work: Ints, lower: Ints, inverses: Ints) -> None:
     """G = L D^-1 L', where L has D on its diagonal. `inverses` (nodes) is D^-1.
 
@@ -131,7 +131,7 @@ def _factor(layout: tuple[Ints, ...], values: Ints, weights: Ints, work: Ints, l
             work[rows[entry]] = 0
 
 
-@kernel
+@kernel()
 def _substitute(column_start: Ints, rows: Ints, lower: Ints, inverses: Ints, x: Ints) -> None:
     """Replace x (nodes) by G^-1 x."""
     for j in range(len(x)):
@@ -145,7 +145,7 @@ def _substitute(column_start: Ints, rows: Ints, lower: Ints, inverses: Ints, x: 
         x[j] = x[j] % _P * inverses[j] % _P
 
 
-@kernel
+@kernel()
 def _echelon(
     layout: tuple[Ints, ...], values: Ints, offered: Ints, work: Ints, upper: Ints, filled: Bools, taken: Bools
 ) -> None:

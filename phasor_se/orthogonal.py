@@ -19,7 +19,7 @@ import numpy as np
 from harmoscope.models.arrays import Bools, Floats, Ints
 from harmoscope.models.errors import InputError
 from harmoscope.phasor_se.sparse import Gain, Pattern, Rows
-from harmoscope.phasor_se.sparse_kernels import kernel
+from harmoscope.rt_core.compiled import FUSED, inner, kernel
 
 Index = Any  # a Python or a NumPy integer
 _ROUNDING = 1e-15
@@ -43,14 +43,18 @@ class OrthogonalGain(Gain):
         nodes = pattern.rank[rows.nodes]
         least = _ROUNDING * np.sqrt([np.bincount(nodes, column**2, size) for column in scaled.T]).T.ravel()
         fronts = np.zeros(sizes.sum())
-        _take_rows(*self._tree, rows.start, nodes, scaled, fronts)
-        _factor(*self._tree, least, fronts, self._lower, self._pivot)
+        _take_rows(*self._tree, rows.start, nodes, scaled, fronts, self._scratch()[0])
+        _factor(*self._tree, least, fronts, self._lower, self._pivot, *self._scratch())
         self.lost = (self._pivot[:, ::2] == 0).take(pattern.rank, axis=0) & ~held
+
+    def _scratch(self) -> tuple[Floats, Ints]:
+        """Zeros for a row of the widest front, and for that row's places in another."""
+        return np.zeros(2 * len(self._pivot) + 2), np.zeros(2 * len(self._pivot) + 2, np.int64)
 
     @cached_property
     def _roots(self) -> tuple[Floats, Floats]:
         roots, diagonal = np.zeros(self._tree[2][-1]), np.zeros((len(self._pivot), 2))
-        _covariance_roots(*self._tree, self._lower, self._pivot, roots, diagonal)
+        _covariance_roots(*self._tree, self._lower, self._pivot, roots, diagonal, *self._scratch())
         return roots, diagonal
 
     def state_variances(self) -> Floats:
@@ -59,11 +63,12 @@ class OrthogonalGain(Gain):
     def variances(self, rows: Rows, jacobian: Floats) -> Floats:
         self.pattern.meetings(rows)  # refuses rows that lie outside the fronts
         variances = np.zeros(rows.count)
-        _propagate(*self._tree, rows.start, self.pattern.rank[rows.nodes], jacobian, self._roots[0], variances)
+        nodes = self.pattern.rank[rows.nodes]
+        _propagate(*self._tree, rows.start, nodes, jacobian, self._roots[0], variances, self._scratch()[0])
         return variances
 
 
-@kernel
+@inner(FUSED)
 def _absorb(fronts: Floats, at: int, width: int, row: Floats) -> None:
     """Rotate a row into the triangle that starts at `at`. The row is left at zero."""
     end = np.uint64(width)
@@ -80,7 +85,7 @@ def _absorb(fronts: Floats, at: int, width: int, row: Floats) -> None:
             row[k] = 0.0
 
 
-@kernel
+@inner(FUSED)
 def _place(column_start: Ints, later: Ints, front: Index, node: Index) -> Index:
     """The first of a node's two columns in a front."""
     if node == front:
@@ -91,12 +96,12 @@ def _place(column_start: Ints, later: Ints, front: Index, node: Index) -> Index:
     return 2 * (entry - np.int64(column_start[front])) + 2
 
 
-@kernel
+@inner(FUSED)
 def _width(column_start: Ints, front: Index) -> Index:
     return 2 * (np.int64(column_start[front + 1]) - np.int64(column_start[front])) + 2
 
 
-@kernel
+@inner(FUSED)
 def _first(start: Ints, nodes: Ints, row: int) -> int:
     """The front that holds a row: that of its earliest node."""
     front = nodes[start[row]]
@@ -105,12 +110,18 @@ def _first(start: Ints, nodes: Ints, row: int) -> int:
     return front
 
 
-@kernel
+@kernel(FUSED)
 def _take_rows(
-    column_start: Ints, later: Ints, offsets: Ints, start: Ints, nodes: Ints, scaled: Floats, fronts: Floats
+    column_start: Ints,
+    later: Ints,
+    offsets: Ints,
+    start: Ints,
+    nodes: Ints,
+    scaled: Floats,
+    fronts: Floats,
+    work: Floats,
 ) -> None:
     """Rotate each row of the `scaled` Jacobian into its front."""
-    work = np.zeros(2 * len(offsets))
     for row in range(len(start) - 1):
         if start[row + 1] > start[row]:
             j = _first(start, nodes, row)
@@ -120,12 +131,19 @@ def _take_rows(
             _absorb(fronts, offsets[j], _width(column_start, j), work)
 
 
-@kernel
+@kernel(FUSED)
 def _factor(
-    column_start: Ints, later: Ints, offsets: Ints, least: Floats, fronts: Floats, lower: Floats, pivot: Floats
+    column_start: Ints,
+    later: Ints,
+    offsets: Ints,
+    least: Floats,
+    fronts: Floats,
+    lower: Floats,
+    pivot: Floats,
+    work: Floats,
+    places: Ints,
 ) -> None:
     """Fill `lower` and `pivot` as `sparse_kernels.factor` does."""
-    work, places = np.zeros(2 * len(offsets)), np.zeros(2 * len(offsets), np.int64)
     for j in range(len(pivot)):
         at, width, first = offsets[j], _width(column_start, j), np.int64(column_start[j])
         for k in range(2):
@@ -151,12 +169,19 @@ def _factor(
                 _absorb(fronts, offsets[parent], _width(column_start, parent), work)
 
 
-@kernel
+@kernel(FUSED)
 def _covariance_roots(
-    column_start: Ints, later: Ints, offsets: Ints, lower: Floats, pivot: Floats, roots: Floats, diagonal: Floats
+    column_start: Ints,
+    later: Ints,
+    offsets: Ints,
+    lower: Floats,
+    pivot: Floats,
+    roots: Floats,
+    diagonal: Floats,
+    work: Floats,
+    places: Ints,
 ) -> None:
     """Each front's M, with its columns reversed, so that the node itself comes last: x = T (e - L' x_later)."""
-    work, places = np.zeros(2 * len(offsets)), np.zeros(2 * len(offsets), np.int64)
     for j in range(len(pivot) - 1, -1, -1):
         at, width, first = offsets[j], _width(column_start, j), np.int64(column_start[j])
         if width > 2:
@@ -180,7 +205,7 @@ def _covariance_roots(
             diagonal[j, 1] += roots[last - 1] * roots[last - 1]
 
 
-@kernel
+@kernel(FUSED)
 def _propagate(
     column_start: Ints,
     later: Ints,
@@ -190,9 +215,9 @@ def _propagate(
     jacobian: Floats,
     roots: Floats,
     variances: Floats,
+    work: Floats,
 ) -> None:
     """Add |M h|^2 to `variances` (rows), for each row h of the Jacobian."""
-    work = np.zeros(2 * len(offsets))
     for row in range(len(variances)):
         if start[row + 1] > start[row]:
             j = _first(start, nodes, row)

@@ -7,14 +7,12 @@ problem. Column j's blocks are `column_start[j]` to `column_start[j + 1]`, and l
 """
 
 import numpy as np
-from numba import njit
 
 from harmoscope.models.arrays import Bools, Floats, Ints
+from harmoscope.rt_core.compiled import FUSED, kernel
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 
-
-@kernel
+@kernel(FUSED)
 def fill(start: Ints, neighbours: Ints, parent: Ints, mark: Ints, cursor: Ints, rows: Ints) -> None:
     """Visit every block of L, row by row, counting it in `cursor`, and noting it in `rows` if that has room."""
     for row in range(len(parent)):
@@ -31,7 +29,7 @@ def fill(start: Ints, neighbours: Ints, parent: Ints, mark: Ints, cursor: Ints, 
                 column = parent[column]
 
 
-@kernel
+@kernel(FUSED)
 def factor(
     layout: tuple[Ints, ...],
     jacobian: Floats,
@@ -87,7 +85,7 @@ def factor(
             work[i, 0] = work[i, 1] = work[i, 2] = work[i, 3] = 0.0
 
 
-@kernel
+@kernel(FUSED)
 def substitute(column_start: Ints, rows: Ints, lower: Floats, pivot: Floats, x: Floats) -> None:
     """Replace x (nodes, 2) by G^-1 x."""
     for j in range(len(pivot)):
@@ -105,7 +103,7 @@ def substitute(column_start: Ints, rows: Ints, lower: Floats, pivot: Floats, x: 
         x[j, 0], x[j, 1] = pivot[j, 0] * a + pivot[j, 1] * b, pivot[j, 2] * b
 
 
-@kernel
+@kernel(FUSED)
 def invert(column_start: Ints, rows: Ints, lower: Floats, pivot: Floats, below: Floats, diagonal: Floats) -> None:
     """Takahashi's recurrence: the blocks of Z = G^-1 on the pattern of L, from the last column to the first.
 
@@ -148,7 +146,7 @@ def invert(column_start: Ints, rows: Ints, lower: Floats, pivot: Floats, below: 
         diagonal[j, 2] = t2 * t2 * m2
 
 
-@kernel
+@kernel(FUSED)
 def propagate(
     start: Ints, nodes: Ints, jacobian: Floats, places: Ints, below: Floats, diagonal: Floats, variances: Floats
 ) -> None:

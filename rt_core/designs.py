@@ -35,6 +35,7 @@ class Change:
     """New values for some fields of the configuration, in force from `sample` on.
 
     At sample 0, `opening_samples` asks for the first state to be fitted to so many samples, not started from ignorance.
+    `late_samples` counts the estimates before `sample` that were made with the wrong model, as in a live run.
     """
 
     sample: int
@@ -43,6 +44,7 @@ class Change:
     switched: tuple[str, ...] | None = None
     ignored: tuple[str, ...] | None = None
     opening_samples: int = 0
+    late_samples: int = 0
 
     def applied_to(self, configuration: Configuration) -> Configuration:
         values = {field.name: getattr(self, field.name) for field in fields(Configuration)}

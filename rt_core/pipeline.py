@@ -151,6 +151,9 @@ class Pipeline:
         for change in changes:
             self._engine.schedule(change)
         changes, self._repeated = self._repeated + changes, []
+        for change in changes:
+            if change.late_samples:
+                self._spectra.dips.distrust(change.sample - change.late_samples, change.sample, change.ignored or ())
         self._engine.push(self._patcher.process(fed) if self._patcher else fed)
         first = self._engine.position
         estimates = self._engine.pull(before=self._supervisor.horizon, final=final)

@@ -8,6 +8,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Bools, Complexes, Floats
 from harmoscope.models.channels import MAX_ORDER
+from harmoscope.rt_core.bridging import MOST_LOST, from_other_cycles
 from harmoscope.rt_core.clipping import cut_off
 from harmoscope.rt_core.designs import Design, Designs
 from harmoscope.rt_core.fourier import fit_orders, highest_order
@@ -16,7 +17,6 @@ from harmoscope.rt_core.quality.dip_stage import DipStage
 from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.windows import Window, Windows
 
-_MOST_LOST = 0.5  # a window that lost a larger share of its samples has no values
 _LONGEST_BRIDGE_CYCLES = 1 / 16  # beyond this, another cycle is a better guess than the filter's prediction
 _UNSTEADY_PU = 0.015  # a smaller change across a window leaves less error than the waves' own would bring
 
@@ -97,16 +97,17 @@ class SpectrumStage:
             lost, design = np.isnan(meters).mean(axis=0), shares[-1][1]
             present = np.isfinite(meters[:, self._fed][:, design.columns]).sum(axis=1)
             too_few = present < min(len(design.model.network.inputs), len(design.columns))
-            meters = _from_other_cycles(meters, too_few, 1 / window.cycles_per_sample)
+            period = 1 / window.cycles_per_sample
+            meters = from_other_cycles(meters, period, _long_stretches(too_few, period))
             meters = np.where(np.isnan(meters), window.samples[:, self._metered], meters)
         top = highest_order(window.cycles_per_sample, MAX_ORDER)
         phasors, measured = (np.full((count, MAX_ORDER + 1), np.nan + 0j) for count in (self._reported, len(lost)))
         sigmas = np.full(phasors.shape, np.nan)
         fitted = fit_orders(meters, window.first_cycles, window.cycles_per_sample, top)
-        measured[lost <= _MOST_LOST, : top + 1] = fitted.T[lost <= _MOST_LOST]
+        measured[lost <= MOST_LOST, : top + 1] = fitted.T[lost <= MOST_LOST]
         self._watch(window, shares[0][1], has_gaps=bool(lost.any()))
         blind = float(lost[self._fed][shares[-1][1].columns].min())
-        if blind <= _MOST_LOST:
+        if blind <= MOST_LOST:
             best, errors = self._solve(fitted[:, self._fed], 1 - lost[self._fed], window, shares)
             if (caps := cut_off(self._designs.bench.meters, meters)) is not None:
                 whole = fitted + fit_orders(caps, window.first_cycles, window.cycles_per_sample, top)
@@ -177,22 +178,12 @@ def _shares(history: Iterable[tuple[int, Design]], first: int, count: int) -> li
     return [(length / count, design) for length, design in zip(np.diff(edges).tolist(), designs, strict=True) if length]
 
 
-def _from_other_cycles(meters: Floats, blind: Bools, period: float) -> Floats:
-    """The samples, with what the long stretches of `blind` rows lack taken from the nearest cycle that has it."""
-    edges = np.flatnonzero(np.diff(blind, prepend=False, append=False)).reshape(-1, 2)
-    long = edges[edges[:, 1] - edges[:, 0] > max(_LONGEST_BRIDGE_CYCLES * period, 1)]
-    if not len(long):
-        return meters
-    filled, index = meters.copy(), np.arange(len(meters))
-    in_long = np.concatenate([index[start:stop] for start, stop in long])
-    shifts = period * np.outer(np.arange(1, len(meters) / period), [-1, 1]).ravel()
-    for known, column in zip(meters.T, filled.T, strict=True):
-        rows = in_long[np.isnan(known[in_long])]
-        for shift in shifts if np.isfinite(known).mean() >= 1 - _MOST_LOST else ():
-            column[rows] = np.interp(rows + shift, index, known, np.nan, np.nan)
-            if not len(rows := rows[np.isnan(column[rows])]):
-                break
-    return filled
+def _long_stretches(blind: Bools, period: float) -> Bools:
+    """Those of the `blind` rows that lie in a stretch too long for the filter's prediction."""
+    long = np.zeros_like(blind)
+    for start, stop in np.flatnonzero(np.diff(blind, prepend=False, append=False)).reshape(-1, 2).tolist():
+        long[start:stop] = stop - start > max(_LONGEST_BRIDGE_CYCLES * period, 1)
+    return long
 
 
 def _bridging_error(phasors: Complexes, blind: float, window: Window) -> Floats:

@@ -116,7 +116,9 @@ class Supervisor:
         """A decision outranks earlier ones, so it is repeated wherever one of those would take effect after it."""
         self.configuration = change.applied_to(self.configuration)
         repeats = [
-            replace(change, sample=sample, opening_samples=0) for sample in self._recent if sample > change.sample
+            replace(change, sample=sample, opening_samples=0, late_samples=0)
+            for sample in self._recent
+            if sample > change.sample
         ]
         self._recent = sorted({*self._recent, change.sample})[-_MOST_RECENT:]
         return [change, *repeats]

@@ -5,6 +5,7 @@ Any column that is named as a signal counts, also one that the bench has no mete
 
 import argparse
 import math
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from harmoscope.commands import Outcome, add_bench, add_force
@@ -42,7 +43,7 @@ def execute(args: argparse.Namespace) -> Outcome:
     document = {
         "out": args.out,
         **{name: getattr(found, name) for name in ("signals", "windows", "misfit_before", "misfit_after")},
-        "values": [value._asdict() for value in found.values],
+        "values": [asdict(value) for value in found.values],
     }
     return Outcome(document, "\n".join([*_describe(found), f"Wrote {args.out}"]))
 

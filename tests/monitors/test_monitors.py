@@ -232,3 +232,9 @@ def test_a_meter_that_cannot_be_spared_is_named_but_kept():
 def test_classic_has_no_monitors():
     raw = spoilt(simulated("five_node", 1.0)[0], "v_2", "gain")
     assert named(harmoscope.replay(FIVE_NODE, raw, method="classic").events) == []
+
+
+@pytest.mark.parametrize("kind", ["stuck", "dead"])
+def test_a_failed_voltage_meter_raises_no_dip_before_it_is_named(kind):
+    _, events = live("five_node", spoilt(simulated("five_node", 1.0)[0], "v_2", kind))
+    assert [(event["kind"], event["subject"]) for event in events] == [("bad_meter", "v_2")]
