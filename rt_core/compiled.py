@@ -29,9 +29,9 @@ def kernel(fastmath: frozenset[str] = frozenset()) -> Callable[[F], F]:
     """Compile a function that Python calls, and keep the code on disk."""
 
     def compiled(function: F) -> Any:
-        dispatcher: Any = numba.njit(nogil=True, cache=True, **_options(fastmath))(function)
+        dispatcher = numba.njit(nogil=True, cache=True, **_options(fastmath))(function)
         if numba.extending.is_jitted(dispatcher):  # NUMBA_DISABLE_JIT leaves it a plain function
-            dispatcher._cache = _Cache(function)
+            dispatcher._cache = _Cache(function)  # type: ignore[attr-defined]
         return dispatcher
 
     return compiled
