@@ -32,7 +32,7 @@ def test_verdicts_match_dense_ranks(seed):
     h, found = dense_model(network, table), phasor.observe(network, table)
     rank = np.linalg.matrix_rank(h)
     assert (found.observable, found.degrees_of_freedom) == (rank == 27, len(table) - rank)
-    residual = np.eye(len(h)) - h @ np.linalg.pinv(h)
+    residual = np.eye(len(h)) - h @ np.linalg.pinv(h, 1e-10)
     testable, ids = np.diag(residual) > 1e-12, np.array(table.ids)
     assert found.critical == ids[~testable].tolist()
     spreads = np.sqrt(np.diag(residual)[testable])
