@@ -26,7 +26,7 @@ from harmoscope.phasor_se.feeder.observability import FeederStructure
 from harmoscope.phasor_se.feeder.selection import Selection, select_meters
 from harmoscope.phasor_se.feeder.simulation import FeederSimulator
 from harmoscope.phasor_se.loading import load_grid, load_measurements, load_network
-from harmoscope.phasor_se.measurements import Measurements
+from harmoscope.phasor_se.measurements import Measurements, warn_of_lost, without_lost
 from harmoscope.phasor_se.meters import ZeroInjections
 from harmoscope.phasor_se.network import Buses
 from harmoscope.phasor_se.observability import Observability
@@ -119,7 +119,7 @@ class Estimator:
             raise InputError(
                 f"{loaded.source}: loads are allocated on feeders only. Give a .dss file, or leave that out."
             )
-        self._snapshots = load_measurements(measurements).split()
+        self._snapshots = warn_of_lost(load_measurements(measurements)).split()
         make: Callable[[Measurements], NetworkEstimator]
         if areas:
             grid, rule = load_grid(loaded, "estimating by areas"), SeedRule(seed_level, seed_threshold, seeds)
@@ -162,9 +162,13 @@ def _first_snapshot(measurements: Any) -> Measurements:
     return next(iter(load_measurements(measurements).split().values()))
 
 
+def _working_meters(measurements: Any) -> Measurements:
+    return without_lost(_first_snapshot(measurements))
+
+
 def observe(network: Any, measurements: Any, *, zero_injections: ZeroInjections = False) -> Observability:
     """Islands, critical readings and critical sets. Only where the first snapshot's meters are counts."""
-    network, table = load_network(network), _first_snapshot(measurements)
+    network, table = load_network(network), _working_meters(measurements)
     if isinstance(network, Feeder):
         return FeederStructure(FeederMeters(network, table, zero_injections)).report()
     return GridStructure(GridMeters(network, table, zero_injections)).report()
@@ -188,7 +192,7 @@ def place(
     `measurements`, which is simulated if there is none.
     """
     check_choice("device to place", by, ("meter", "pmu"))
-    network, table = load_network(network), None if measurements is None else _first_snapshot(measurements)
+    network, table = load_network(network), None if measurements is None else _working_meters(measurements)
     if not isinstance(network, Feeder):
         if plans is not None or seed is not None:
             raise InputError(f"{network.source}: random plans are for radial feeders. Leave out --plans and --seed.")
@@ -222,7 +226,7 @@ def fit(
     if lines is not None and method != "state":
         raise InputError(f"--method {method} is for taps. Leave it out to fit lines.")
     settings = Settings(bad_data=bad_data, zero_injections=zero_injections)
-    grid, table = load_grid(network, "fitting"), load_measurements(measurements)
+    grid, table = load_grid(network, "fitting"), warn_of_lost(load_measurements(measurements))
     if lines is not None:
         return fit_lines(grid, table, lines, settings)
     return fit_taps(grid, table, taps, settings, method, position_sigma)
@@ -243,7 +247,7 @@ def partition(
     given. By default the level is the highest that several buses share.
     """
     rule = SeedRule(seed_level, seed_threshold, seeds)
-    return grow_areas(load_grid(network, "partitioning"), _first_snapshot(measurements), rule, zero_injections)
+    return grow_areas(load_grid(network, "partitioning"), _working_meters(measurements), rule, zero_injections)
 
 
 def _simulator(network: Any, sweep: bool) -> simulation.Simulator:

@@ -11,6 +11,7 @@ from harmoscope.models.arrays import Bools, Floats
 from harmoscope.models.errors import EstimationError, InputError, listing, warn
 from harmoscope.phasor_se.bad_data import Cleaned, clean
 from harmoscope.phasor_se.diagnosis import barely_observable, failure, rejected_kinds
+from harmoscope.phasor_se.equations import ANGLE
 from harmoscope.phasor_se.measurements import Measurements, check_numbers
 from harmoscope.phasor_se.observability import Scope, Structure
 from harmoscope.phasor_se.residuals import residual_limit
@@ -32,23 +33,19 @@ class NetworkEstimator(ABC):
         self.structure, self.meters = structure, structure.meters
         self._solver: Solver = RepeatedSolver()
         self._scope: tuple[bytes, Scope] | None = None
-        if "ia" in measurements.kinds and "va" not in measurements.kinds:
-            warn(
-                f"{measurements.source}: no voltage angle is read, so the currents' angles are taken to be on the "
-                "scale of the reference bus's angle in the network. If they are on a PMU's clock, add its va."
-            )
 
     @abstractmethod
     def estimate(self, table: Measurements) -> Estimate:
         """From a table of the same meters, in which NaN is a lost reading."""
 
     def _solved(self, table: Measurements) -> Solved:
-        problem, scope = self.problem(table)
-        if not table.values.any():
+        check_numbers(table)
+        if not (np.abs(table.values) > 0).any():
             raise EstimationError(
-                f"{table.source}: every value is zero, as in a plan of meters. Enter what they read, or make "
+                f"{table.source}: every value is zero or empty, as in a plan of meters. Enter what they read, or make "
                 "readings with `harmoscope phasor simulate --meters`."
             )
+        problem, scope = self.problem(table)
         with np.errstate(all="ignore"):  # a wild reading may overflow, and is then reported as what it is
             cleaned = self._solve(problem, scope, self._solver)
             for _ in range(_RETRIES):
@@ -79,6 +76,7 @@ class NetworkEstimator(ABC):
         used = used if allowed is None else used & allowed
         if self._scope is None or self._scope[0] != used.tobytes():
             self._scope = used.tobytes(), self.structure.scope(used, partial=self.settings.partial)
+            self._check_clock(used)
         scope = self._scope[1]
         problem = Problem(
             meters.equations,
@@ -94,6 +92,14 @@ class NetworkEstimator(ABC):
             max_iterations=self.settings.max_iterations,
         )
         return problem, scope
+
+    def _check_clock(self, used: Bools) -> None:
+        angles = used & (self.meters.read == ANGLE)
+        if angles.any() and not (angles & self.meters.at_voltage).any():
+            warn(
+                f"{self.measurements.source}: no voltage angle is read, so the currents' angles are taken to be on the "
+                "scale of the reference bus's angle in the network. If they are on a PMU's clock, add its va."
+            )
 
     def _start(self, table: Measurements, scope: Scope) -> Floats:
         """Flat, and turned toward the PMUs, whose clock may stand at any angle to the reference bus."""

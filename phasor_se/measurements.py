@@ -12,12 +12,13 @@ import numpy as np
 from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.io_drivers.text.table import Row, column_key, read_table
 from harmoscope.models.arrays import Floats, Ints
-from harmoscope.models.errors import InputError, suggestion
+from harmoscope.models.errors import InputError, listing, suggestion, warn
 from harmoscope.phasor_se.tables import Columns
 
 KINDS = ("vm", "va", "p", "q", "pf", "qf", "im", "ia")
 _REQUIRED = ("id", "kind", "bus", "value", "sigma")
 _SNAPSHOT_COLUMNS = ("snapshot", "time", "timestamp", "time_s")
+_NOTHING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none", "-"))
 _LARGEST, _LEAST_SIGMA = 1e12, 1e-12
 _LIMIT_BYTES = 128 * 2**20
 
@@ -34,8 +35,8 @@ class Measurements:
     phases: Sequence[str]  # '' in a balanced network
     snapshots: Sequence[str]  # '' in a table of one snapshot
     branches: Sequence[str]  # '' unless the table says which of parallel branches it is
-    values: Floats
-    sigmas: Floats
+    values: Floats  # NaN for a lost reading
+    sigmas: Floats  # a lost reading may have none
     lines: Ints
 
     def __len__(self) -> int:
@@ -102,6 +103,20 @@ class Measurements:
         }
 
 
+def warn_of_lost(table: Measurements) -> Measurements:
+    """The same table, after naming the readings that have no value."""
+    if len(lost := np.flatnonzero(np.isnan(table.values))):
+        names = listing(dict.fromkeys(table.ids[index] for index in lost.tolist()))
+        warn(f"{table.source}: left out as lost, having no value (first on line {table.lines[lost[0]]}): {names}.")
+    return table
+
+
+def without_lost(table: Measurements) -> Measurements:
+    """The meters that can be counted on. A table with no value at all is a plan, and they all can."""
+    lost = np.isnan(table.values)
+    return warn_of_lost(table).select(~lost) if lost.any() and not lost.all() else table
+
+
 def read_measurements(path: PathLike) -> Measurements:
     table = read_table(path, _REQUIRED, limit_bytes=_LIMIT_BYTES)
     return _from_rows(table.path, table.rows)
@@ -151,7 +166,7 @@ def _numbers(rows: Sequence[Row], column: str) -> Floats:
         with suppress(ValueError):
             if np.isfinite(numbers := np.array(list(map(float, cells)))).all():
                 return numbers
-    return np.array([row.number(column) for row in rows])
+    return np.array([np.nan if row.text(column).casefold() in _NOTHING else row.number(column) for row in rows])
 
 
 def _own_text(cell: str) -> str:
@@ -166,7 +181,7 @@ def _label(cell: str) -> str:
     whole, _, decimals = cell.replace(",", ".").partition(".")
     if whole.isdecimal() and len(decimals) < 3 and not decimals.strip("0"):
         return whole
-    return "" if cell.casefold() in ("nan", "na", "n/a", "#n/a", "null", "none", "-") else cell
+    return "" if cell.casefold() in _NOTHING else cell
 
 
 def _check_rows(table: Measurements) -> None:
@@ -196,7 +211,9 @@ def check_numbers(table: Measurements) -> None:
             f"{table.source} has {len(table)} readings, but the values have the shape {values.shape} and the sigmas "
             f"{sigmas.shape}. Give one number for each reading, in the table's order."
         )
-    for index in np.flatnonzero(~((sigmas >= _LEAST_SIGMA) & (sigmas <= _LARGEST)))[:1].tolist():
+    for index in np.flatnonzero(np.isnan(sigmas) & ~np.isnan(values))[:1].tolist():
+        raise table.error(index, "the sigma is missing. Enter the meter's standard deviation.")
+    for index in np.flatnonzero((sigmas < _LEAST_SIGMA) | (sigmas > _LARGEST))[:1].tolist():
         raise table.error(
             index,
             f"sigma is {sigmas[index]:g}, but must lie above zero (from {_LEAST_SIGMA:g} to {_LARGEST:g}). Enter the "

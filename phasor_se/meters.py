@@ -139,9 +139,8 @@ class Meters(ABC):
         """A table's numbers as the rows' values and sigmas, and the rows that have one. NaN is a lost reading."""
         padding = np.zeros(len(self.read) - len(values))
         z, sigma = np.concatenate([values * self.units, padding]), np.concatenate([sigmas * self.units, padding])
-        least = (
-            _LEAST_SIGMA_SHARE * self._fine_sigma(sigma, 0.5) if sigmas.min() < _LEAST_SIGMA_SHARE * sigmas.max() else 0
-        )
+        alike = sigmas.min() >= _LEAST_SIGMA_SHARE * sigmas.max()
+        least = 0 if alike else _LEAST_SIGMA_SHARE * self._fine_sigma(sigma, 0.5)
         if len(padding):
             sigma[self.exact] = EXACT_SIGMA_SHARE * self._fine_sigma(sigma)
         if len(self.pairs):

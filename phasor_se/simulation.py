@@ -9,7 +9,7 @@ import numpy as np
 from harmoscope.models.arrays import Complexes, Ints
 from harmoscope.models.errors import InputError
 from harmoscope.phasor_se.equations import polar
-from harmoscope.phasor_se.measurements import Measurements, from_records
+from harmoscope.phasor_se.measurements import Measurements, check_numbers, from_records
 from harmoscope.phasor_se.meters import Meters
 from harmoscope.phasor_se.network import Buses, Network
 from harmoscope.phasor_se.tables import Columns
@@ -77,6 +77,7 @@ def simulate(
     table = meters.joined(from_records(added))
     if not len(table):
         raise InputError("there is no meter to read. Give --pmus, or a table that has meters.")
+    check_numbers(replace(table, values=np.zeros(len(table))))  # a meter whose reading was lost needs its sigma now
     count = len(load_scales) * snapshots
     if not 0 < len(table) * count <= _MOST_READINGS:
         raise InputError(

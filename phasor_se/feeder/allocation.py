@@ -31,11 +31,13 @@ class Allocation:
             raise InputError(f"the band of allocated loads is {band_percent:g} %. Give one from 0 to 1000, such as 30.")
         self.meters, self.feeder = meters, meters.network
         feeder, count = self.feeder, self.feeder.count
+        self._lost = self._lost_loads(meters.table)
         self._voltages = np.nan_to_num(feeder.power_flow())
         self._nominal = feeder.terminal_powers(self._voltages)[count : feeder.first_tie]  # injections, then ends
+        present = np.isin(np.arange(len(meters.read)), self._lost, invert=True)
         self._unread = [
             feeder.live & feeder.loaded & ~feeder.fed & ~np.isin(count + np.arange(count), meters.terminals[rows])
-            for rows in (meters.read == ACTIVE, meters.read == REACTIVE)
+            for rows in (present & (meters.read == ACTIVE), present & (meters.read == REACTIVE))
         ]
         records = [
             {"id": f"pseudo_{kind}_{bus}_{phase}", "kind": kind, "bus": bus, "phase": phase, "value": 0, "sigma": 1}
@@ -45,6 +47,14 @@ class Allocation:
         self._pseudo = from_records(records)
         if taken := set(self._pseudo.ids).intersection(meters.table.ids):
             raise meters.table.error(meters.table.ids.index(min(taken)), "an allocated load needs this id. Rename it.")
+
+    def _lost_loads(self, table: Measurements) -> Ints:
+        meters, lost = self.meters, np.flatnonzero(np.isnan(table.values))
+        return lost[meters.terminals[lost] == self.feeder.count + meters.nodes[lost]]
+
+    def suits(self, table: Measurements) -> bool:
+        """Whether the same loads go unread in this table of the same meters."""
+        return np.array_equal(self._lost, self._lost_loads(table))
 
     def completed(self, table: Measurements) -> Measurements:
         """The table, with the pseudo-measurements after its own rows."""

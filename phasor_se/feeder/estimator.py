@@ -52,6 +52,10 @@ class FeederEstimator(NetworkEstimator):
 
     def estimate(self, table: Measurements) -> FeederEstimate:
         check_numbers(table)  # before the allocation works with them
+        if self._allocation and not self._allocation.suits(table):
+            return FeederEstimator(self.meters.network, table, self.settings, self._allocation.band_percent).estimate(
+                table
+            )
         whole = self._allocation.completed(table) if self._allocation else table
         solved = self._solved(whole)
         spread = Spread(self._sweep, solved.cleaned.solution.problem) if self._sweep else None

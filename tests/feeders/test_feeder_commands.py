@@ -188,6 +188,15 @@ def test_allocation_follows_the_head_meter(name, method, meters):
     assert estimate.readings["sigma"][row] == pytest.approx(-0.1 * estimate.readings["value"][row])
 
 
+def test_a_load_whose_reading_is_lost_is_allocated():
+    table = only(exact("town_feeder", 0.6)[0], "vm_head", "pf_head", "qf_head", "p_farm", "q_farm")
+    kept = phasor.Estimator(example("town_feeder"), table, allocate=True)
+    found = kept.estimate(np.where(np.array(table.ids) == "p_farm_c", np.nan, table.values))
+    deleted = phasor.estimate(example("town_feeder"), table.without("p_farm_c"), allocate=True)
+    assert found.voltages_pu == pytest.approx(deleted.voltages_pu, abs=1e-7)
+    assert set(found.allocated) - set(kept.estimate().allocated) == {"pseudo_p_farm_c"}
+
+
 def test_each_zone_is_allocated_by_its_own_meters(tmp_path):
     text = example_text("rural_feeder")
     voltages, table = feeders.from_opendss(text, "load.pump.kw=180 kvar=110\nload.dairy_b.kw=240 kvar=120")

@@ -1,4 +1,5 @@
 import csv
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -73,9 +74,9 @@ def test_a_table_as_a_spreadsheet_saves_it(cli):
         (",vm,3,,,1,0.01", "the id is empty"),
         ("x,vm,1,,,1,0", "sigma is 0"),
         ("x,vm,1,,,1,-0.01", "sigma is -0.01"),
-        ("x,vm,1,,,nan,0.01", "not a finite number"),
+        ("x,vm,1,,,inf,0.01", "not a finite number"),
         ("x,vm,1,,,1e200,0.01", "beyond any meter"),
-        ("x,vm,1,,,,0.01", "the cell is empty"),
+        ("x,vm,1,,,1.06", "the sigma is missing"),
         ("x,volts,1,,,1,0.01", "not a kind of reading"),
     ],
 )
@@ -97,6 +98,40 @@ def test_an_unobservable_bus_is_named_then_estimated_round_then_metered(cli):
     assert cli("phasor", "estimate", "ieee14", table, "--zero-injections", "7").code == 0
     assert "Add 1 reading: p_7." in cli("phasor", "place", "ieee14", table, "--out", "plan.csv").out
     assert cli("phasor", "observe", "ieee14", "plan.csv", "--json").json["critical"] == ["p_7"]
+
+
+def lost(*names, cells=",0.01"):
+    """The example, with these cells for the value and the sigma of some readings."""
+    return saved(re.sub(rf"(?m)^((?:{'|'.join(names)}),(?:[^,]*,){{4}}).*", rf"\g<1>{cells}", EXAMPLE), "lost.csv")
+
+
+@pytest.mark.parametrize("cells", [",0.01", "NaN,0.01", "#N/A,#N/A", ","])
+def test_a_lost_reading_counts_as_a_deleted_row(cli, cells):
+    table, fewer = lost("p_3", "vm_5", cells=cells), without("p_3,", "vm_5,")
+    result = cli("phasor", "estimate", "ieee14", table, "--readings", "r.csv", "--json")
+    assert "as lost" in result.err and "p_3" in result.err
+    assert result.json["objective"] == pytest.approx(
+        cli("phasor", "estimate", "ieee14", fewer, "--json").json["objective"]
+    )
+    unused = {row["id"]: float(row["estimate"]) for row in rows("r.csv") if row["status"] == "unused"}
+    assert unused == pytest.approx({"p_3": -0.942, "vm_5": 1.02}, abs=0.02)
+    assert phasor.fit("ieee14", phasor.load_measurements(fewer)).objective == pytest.approx(
+        cli("phasor", "fit", "ieee14", table, "--json").json["objective"]
+    )
+
+
+def test_lost_readings_give_no_observability_unless_the_table_is_a_plan(cli):
+    table = lost("p_7", "p_8", "pf_7_8")
+    assert cli("phasor", "estimate", "ieee14", table).code == 4
+    assert cli("phasor", "observe", "ieee14", table, "--json").json["unobservable_buses"] == [8]
+    plan = lost(r"\w+_\d+")
+    assert cli("phasor", "observe", "ieee14", plan, "--json").json["observable"]
+    assert "zero or empty" in cli("phasor", "estimate", "ieee14", plan).err
+    assert len(phasor.simulate("ieee14", plan).measurements) == 82
+    assert (
+        "sigma is missing"
+        in cli("phasor", "simulate", "ieee14", "--meters", lost("p_3", cells=","), "--out", "s.csv").err
+    )
 
 
 def test_a_plan_is_not_taken_for_readings(cli):
