@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -13,9 +14,9 @@ from harmoscope.io_drivers.recordings.base import ReadOptions, Recording
 from harmoscope.io_drivers.recordings.decimate import MAX_FACTOR, decimated, low_pass
 from harmoscope.io_drivers.recordings.formats import open_all
 from harmoscope.io_drivers.recordings.grid import Timed, interpolated
+from harmoscope.io_drivers.recordings.in_memory import from_memory
 from harmoscope.io_drivers.recordings.matching import Column, Wanted, match, names_a_file
 from harmoscope.io_drivers.recordings.track import Track
-from harmoscope.io_drivers.recordings.variables import from_memory
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import InputError, listing, warn
@@ -23,6 +24,7 @@ from harmoscope.models.errors import InputError, listing, warn
 __all__ = ["Feed", "Wanted", "open_feed", "open_meters", "recording_paths"]
 
 _UNIX_TIMES_S = (9e8, 5e9)
+_NEEDS_NO_SCALE = re.compile(r"|-|voltage|current|[va][ _-]?(?:rms|pk|peak|ac|dc)?", re.IGNORECASE)
 
 
 class Feed:
@@ -207,7 +209,7 @@ def _by_track(recordings: list[Recording], asked: list[str]) -> list[list[Record
 def _check_unit(signal: str, unit: str, column: Column) -> None:
     if unit == "A" and signal.startswith(("v_", "e_")):
         warn(f"{column.file}: {signal} is a voltage, but its column {column.name} is in amperes.")
-    if unit.casefold() in ("pu", "p.u.", "%"):
+    if not _NEEDS_NO_SCALE.fullmatch(unit):
         warn(
             f"{column.file}: the column {column.name} is in {unit}. "
             f"Only the scale of the meter on {signal} turns it into volts or amperes: check that it has one."

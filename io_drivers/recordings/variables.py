@@ -1,9 +1,11 @@
 """Finding the time and the channels among named arrays, as MAT, NumPy and HDF5 files and Python programs hold them."""
 
+import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +22,10 @@ from harmoscope.io_drivers.recordings.units import is_time_name, seconds_per, sp
 from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import InputError, listing, suggestion, warn
 
-_RATE_NAME = re.compile(r"fs|f_s|sr|rate|(?:sampl(?:e|ing)_?)(?:rate|freq(?:uency)?)(?:_?hz)?|(?:fs|rate)_hz", re.I)
-_STEP_NAME = re.compile(r"dt|ts|tinterval|xincrement|x_?inc|sampl(?:e|ing)_?(?:time|interval|period)(?:_s)?", re.I)
+_RATE_NAME = re.compile(r"fs|f_s|sr|rate|sampl(?:e|ing)[_ ]?(?:rate|freq(?:uency)?)(?:_?hz)?|(?:fs|rate)_hz", re.I)
+_STEP_NAME = re.compile(
+    r"(?:dt|ts|tinterval|x_?inc(?:rement)?|wf_increment|sampl(?:e|ing)[_ ]?(?:time|interval|period))(?:_s)?", re.I
+)
 _START_NAME = re.compile(r"t0|tstart|start_s|xorigin|x_?org", re.I)
 _HEAD_ROWS = 4096
 _FEWEST_TIMES = 50  # a shorter ramp may be a piece of a wave
@@ -39,6 +43,8 @@ class Variable:
     """The signal's own name, where `name` is only its place in a structure."""
     sample_axis: int | None = None
     """None for the longer axis."""
+    origin_utc: datetime | None = None
+    """The moment from which a variable of dates counts."""
 
     @property
     def axis(self) -> int:
@@ -62,6 +68,41 @@ class Variable:
         return np.asarray(rows, dtype=float).reshape(stop - start, self.width)
 
 
+@dataclass(frozen=True)
+class _Seconds:
+    """NumPy's dates or durations, as the seconds after `zero`."""
+
+    data: Any
+    zero: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape)
+
+    def __getitem__(self, rows: Any) -> Floats:
+        return (self.data[rows] - self.zero) / np.timedelta64(1, "s")
+
+
+class _Stated(NamedTuple):
+    """The timing that single numbers give."""
+
+    rate_hz: float | None
+    start_s: float
+
+
+def numpy_variable(name: str, data: Any, sample_axis: int | None = None) -> list[Variable]:
+    """The variable, if the array holds real numbers, or is a vector of dates or durations."""
+    if data.dtype.kind not in "mM" or len(data.shape) != 1 or data.shape[0] < 2:
+        return [Variable(name, data, sample_axis=sample_axis)] if is_real_array(data) else []
+    if data.dtype.kind == "m":
+        return [Variable(name, _Seconds(data, np.timedelta64(0, "s")), "s")]
+    head = data[:_HEAD_ROWS]
+    return [
+        Variable(name, _Seconds(data, zero), "s", origin_utc=zero.item().replace(tzinfo=UTC))
+        for zero in head[~np.isnat(head)][:1].astype("datetime64[us]")
+    ]
+
+
 def is_real_array(data: Any) -> bool:
     return data.dtype.kind in "fiu" and len(data.shape) <= 2 and 0 not in data.shape
 
@@ -75,38 +116,23 @@ def looks_like_time(values: Floats) -> bool:
     return bool(even or (len(steps) > 50 and np.count_nonzero(steps) > 0.9 * len(steps)))
 
 
-def from_memory(samples: Any, options: ReadOptions) -> list[Recording]:
-    """An array of samples x channels, or a mapping of names to columns, such as a data frame."""
-    try:
-        if hasattr(samples, "keys"):
-            variables = [Variable(str(name), _real(samples[name])) for name in samples]
-            return from_variables("the columns", "columns", variables, options)
-        variable = Variable("", _real(samples), sample_axis=0)
-    except (TypeError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"the samples are not a path or an array of real numbers ({error}).") from error
-    if variable.data.ndim not in (1, 2) or variable.width > MAX_CHANNELS:
-        raise InputError(f"the array has the shape {variable.data.shape}. It must be samples x channels.")
-    return [_recording("the array", ARRAY_FORMAT, [variable], None, {}, options)]
-
-
-def _real(samples: Any) -> Any:
-    if np.iscomplexobj(samples):
-        raise TypeError("they are complex")
-    return (
-        np.ma.filled(samples.astype(float), np.nan)
-        if np.ma.isMaskedArray(samples)
-        else np.asarray(samples, dtype=float)
-    )
-
-
 def from_variables(path: str, format_name: str, variables: Sequence[Variable], options: ReadOptions) -> list[Recording]:
     """One recording for each time base. A variable goes with the nearest time of its own length."""
-    scalars = {v.leaf: float(np.ravel(v.data[()])[0]) for v in variables if np.prod(v.data.shape) == 1}
+    scalars = {
+        variable.name: float(np.ravel(variable.data[()])[0])
+        for variable in variables
+        if np.prod(variable.data.shape) == 1
+        and any(pattern.fullmatch(variable.leaf) for pattern in (_RATE_NAME, _STEP_NAME, _START_NAME))
+    }
+    rates_hz = {name: hz for name, value in scalars.items() if (hz := stated_rate_hz(name.rpartition(".")[2], value))}
+    starts_s = {
+        name: value
+        for name, value in scalars.items()
+        if _START_NAME.fullmatch(name.rpartition(".")[2]) and math.isfinite(value)
+    }
     arrays = [variable for variable in variables if np.prod(variable.data.shape) > 1]
     times = [variable for variable in arrays if variable.width == 1 and _is_time(variable, options)]
-    if not (times or options.time_column or options.rate_hz or _stated_rate_hz(scalars)):
+    if not (times or options.time_column or options.rate_hz or rates_hz):
         times = _unnamed_time(path, arrays)
     signals = [variable for variable in arrays if not any(variable is time for time in times)]
     if options.time_column and not times:
@@ -121,10 +147,8 @@ def from_variables(path: str, format_name: str, variables: Sequence[Variable], o
         if not signals:
             raise InputError(f"{path}: no variable is named '{options.select}'. {suggestion(options.select, names)}")
     if not signals:
-        found = f"only {listing(variable.name for variable in variables)}" if variables else "nothing"
-        raise InputError(
-            f"{path}: no array of samples was found, {found}. Save the samples as real vectors or a matrix."
-        )
+        found = f", only {listing(variable.name for variable in variables)}" if variables else ""
+        raise InputError(f"{path}: no array of samples was found{found}. Save the samples as real vectors or a matrix.")
     check_channel_count(path, len(signals))
     groups: dict[tuple[int, int], list[Variable]] = {}
     for variable in signals:
@@ -141,18 +165,74 @@ def from_variables(path: str, format_name: str, variables: Sequence[Variable], o
         for (time, rows), group in groups.items()
         if time >= 0 or rows == longest or (not any_timed and rows > max(longest / 100, 64))
     }
-    alone = sum(map(len, kept.values())) == 1
+    parts: dict[tuple[int, int, _Stated], list[Variable]] = {}
+    for (time, rows), group in kept.items():
+        for variable in group:
+            # Channels that share a time stay together, whatever is stated beside each.
+            owner = times[time] if time >= 0 else variable
+            needed = time < 0 and options.rate_hz is None and not _leads_with_time(variable)
+            start_s = next(iter(_nearest(starts_s, owner).values()), 0.0)
+            stated = _Stated(_one_rate_hz(path, _nearest(rates_hz, owner), needed), start_s)
+            parts.setdefault((time, rows, stated), []).append(variable)
+    alone = sum(map(len, parts.values())) == 1
     return [
-        _recording(path, format_name, group, times[time] if time >= 0 else None, scalars, options, alone)
-        for (time, _), group in kept.items()
+        _recording(path, format_name, group, times[time] if time >= 0 else None, stated, options, alone)
+        for (time, _, stated), group in parts.items()
     ]
+
+
+def from_matrix(samples: Floats, options: ReadOptions) -> Recording:
+    """Samples x channels, with no names and no time."""
+    variable = Variable("", samples, sample_axis=0)
+    if samples.ndim not in (1, 2) or variable.width > MAX_CHANNELS:
+        raise InputError(f"the array has the shape {samples.shape}. It must be samples x channels.")
+    return _recording("the array", ARRAY_FORMAT, [variable], None, _Stated(None, 0.0), options, alone=True)
+
+
+def stated_rate_hz(name: str, value: float) -> float | None:
+    """The rate that a number gives, if it is named as a sample rate or as a time step."""
+    rate_hz = value if _RATE_NAME.fullmatch(name) else rate_of_step(value) if _STEP_NAME.fullmatch(name) else None
+    return rate_hz if rate_hz and 1e-9 < rate_hz < 1e15 else None
+
+
+def _nearest(numbers: dict[str, float], variable: Variable) -> dict[str, float]:
+    """Those that stand closest to a variable: its own attributes, then its structure's, and so outwards."""
+    if len(set(numbers.values())) < 2:
+        return numbers
+    own = variable.name.split(".")
+
+    def closeness(name: str) -> tuple[int, int]:
+        parents = name.split(".")[:-1]
+        return sum(parents[: depth + 1] == own[: depth + 1] for depth in range(len(parents))), -len(parents)
+
+    ranks = {name: closeness(name) for name in numbers}
+    best = max(ranks.values(), default=None)
+    return {name: numbers[name] for name, rank in ranks.items() if rank == best}
+
+
+def _one_rate_hz(path: str, rates_hz: dict[str, float], needed: bool) -> float | None:
+    """A workspace may well hold a switching frequency `fs` beside a time step `Ts`."""
+    first = next(iter(rates_hz.values()), None)
+    if first is None or all(math.isclose(rate_hz, first, rel_tol=1e-4) for rate_hz in rates_hz.values()):
+        return first
+    if needed:
+        readings = listing(f"{name} gives {rate_hz:.7g} Hz" for name, rate_hz in rates_hz.items())
+        raise InputError(f"{path}: as the sample rate, {readings}. Give the right one with --rate-hz.")
+    return None
+
+
+def _leads_with_time(variable: Variable) -> bool:
+    """OPAL-RT's OpWriteFile and Simulink's To File put the time first in a matrix."""
+    if not variable.name or variable.width == 1:
+        return False
+    return looks_like_time(variable.read(0, min(variable.rows, _HEAD_ROWS))[:, 0])
 
 
 def _is_time(variable: Variable, options: ReadOptions) -> bool:
     if options.time_column:
         return options.time_column.casefold() in (variable.name.casefold(), variable.leaf.casefold())
     name = split_heading(variable.leaf)[0]
-    if not is_time_name(name):
+    if not (is_time_name(name) or seconds_per(variable.unit)):
         return False
     head = variable.read(0, min(variable.rows, _HEAD_ROWS))[:, 0]
     return name.casefold().startswith("time") or len(head) < 3 or looks_like_time(head)  # x and T may be signals
@@ -187,18 +267,16 @@ def _recording(
     format_name: str,
     group: list[Variable],
     time: Variable | None,
-    scalars: Mapping[str, float],
+    stated: _Stated,
     options: ReadOptions,
-    alone: bool = True,
+    alone: bool,
 ) -> Recording:
     rows = group[0].rows
     check_channel_count(path, sum(variable.width for variable in group))
-    # OPAL-RT's OpWriteFile and Simulink's To File put the time first in a matrix.
-    leading = [
-        time is None and bool(v.name) and v.width > 1 and looks_like_time(v.read(0, min(rows, _HEAD_ROWS))[:, 0])
-        for v in group
-    ]
+    leading = [time is None and _leads_with_time(variable) for variable in group]
     unit = options.time_unit or (time and (time.unit or split_heading(time.leaf)[1])) or ""
+    if time and isinstance(time.data, _Seconds):
+        unit = "s"
     clock = time or next((variable for variable, leads in zip(group, leading, strict=True) if leads), None)
     channels: list[Channel] = []
     for variable, leads in zip(group, leading, strict=True):
@@ -218,20 +296,12 @@ def _recording(
         tuple(channels),
         sliced(rows, len(channels), fetch, timed=clock is not None),
         options,
-        stated_rate_hz=_stated_rate_hz(scalars),
-        stated_start_s=_scalar(scalars, _START_NAME) or 0.0,
+        stated_rate_hz=stated.rate_hz,
+        stated_start_s=stated.start_s,
+        origin_utc=time.origin_utc if time else None,
         named=not (alone and channels[0].name == "ch1"),
         time_unit_is_assumed=clock is not None and not seconds_per(unit),
     )
-
-
-def _stated_rate_hz(scalars: Mapping[str, float]) -> float | None:
-    rate_hz = _scalar(scalars, _RATE_NAME) or rate_of_step(_scalar(scalars, _STEP_NAME))
-    return rate_hz if rate_hz and 1e-9 < rate_hz < 1e15 else None
-
-
-def _scalar(scalars: Mapping[str, float], pattern: re.Pattern[str]) -> float | None:
-    return next((value for name, value in scalars.items() if pattern.fullmatch(name) and np.isfinite(value)), None)
 
 
 def _channels(variable: Variable, leads: bool, alone: bool) -> list[Channel]:

@@ -13,6 +13,12 @@ _STAMP = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _DATE = re.compile(r"(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})\.?", re.IGNORECASE | re.ASCII)
+_RESPELLINGS = (
+    (re.compile(r"^(\d{4})(\d\d)(\d\d)[T_ ](?=\d\d:)", re.ASCII), r"\1-\2-\3T"),
+    (re.compile(r"^(\d{4})(\d\d)(\d\d)[T_](\d\d)(\d\d)(\d\d)", re.ASCII), r"\1-\2-\3T\4:\5:\6"),  # ISO's basic form
+    (re.compile(r"(\d:\d\d:\d\d):(\d{3})", re.ASCII), r"\1.\2"),
+    (re.compile(r"^0 days "), ""),  # pandas' durations
+)
 
 
 class Stamp(NamedTuple):
@@ -58,7 +64,18 @@ def parse_date(text: str) -> tuple[int, ...]:
 
 def parse_stamp(text: str) -> Stamp | None:
     """A time of day, with or without a date before it. A zone, where one is given, is taken off."""
-    parts = _STAMP.fullmatch(text) if ":" in text and len(text) < 90 else None
+    if len(text) >= 90:
+        return None
+    stamp = _parse_stamp(text)
+    if stamp is None:
+        for pattern, spelling in _RESPELLINGS:
+            text = pattern.sub(spelling, text)
+        stamp = _parse_stamp(text)
+    return stamp
+
+
+def _parse_stamp(text: str) -> Stamp | None:
+    parts = _STAMP.fullmatch(text) if ":" in text else None
     if not parts:
         return None
     days = parse_date(parts["date"]) if parts["date"] else ()

@@ -73,6 +73,10 @@ SAME = {
     "microseconds": table("t/µs,v_2,i_G2", lambda n, t, v, i: f"{t * 1e6:.2f},{v},{i}").encode("cp1252"),
     "prefixes": table("time_us,v_2 (kV),i_G2_mA", lambda n, t, v, i: f"{t * 1e6:.3f},{v / 1e3:.7e},{i * 1e3:.1f}"),
     "prefixes in a row": table("Zeit;v_2;i_G2\n[ms];[KV];[ma]", lambda n, t, v, i: f"{t * 1e3};{v / 1e3};{i * 1e3}"),
+    "prefixes in descriptions": table(
+        "time,v_2,i_G2\nSeconds,Voltage (kV),Current (mA)", lambda n, t, v, i: f"{t},{v / 1e3},{i * 1e3}"
+    ),
+    "a setting under the names": "time,v_2,i_G2\nRange,500 mV,20 mA\n" + BODY,
     "units in cells": table("time,v_2,i_G2", lambda n, t, v, i: f"{t * 1e3:.5f} ms,{v}V,{i * 1e3:.1f} mA"),
     "thousands": table("time;v_2 (mV);i_G2", lambda n, t, v, i: f"{t:.8f};{v * 1e3:,.1f};{i}"),
     "typeset minus": CLEAN.replace("-", "\u2212"),
@@ -86,6 +90,10 @@ SAME = {
     "iso stamps over midnight": stamped("%Y-%m-%dT%H:%M:%S.%fZ"),
     "us stamps": stamped("%m/%d/%Y %I:%M:%S.%f %p"),
     "date and time apart": stamped("%d.%m.%Y,%H:%M:%S.%f", "Date,Time,v_2,i_G2"),
+    "basic iso stamps": stamped("%Y%m%dT%H%M%S.%fZ"),
+    "a date in one word": stamped("%Y%m%d %H:%M:%S.%f"),
+    "a colon before the fraction": stamped("%Y-%m-%d %H:%M:%S:%f"),
+    "pandas durations": table("time,v_2,i_G2", lambda n, t, v, i: f"0 days 00:00:{t:012.9f},{v},{i}"),
     "time of day": stamped("%H:%M:%S.%f"),
     "unix time": table("timestamp,v_2,i_G2", lambda n, t, v, i: f"{1.7e9 + t:.6f},{v},{i}"),
     "unix nanoseconds": table("timestamp,v_2,i_G2", lambda n, t, v, i: f"{17 * 10**17 + round(t * 1e9)},{v},{i}"),
@@ -181,6 +189,10 @@ SCOPES = {
     ),
     "keysight infiniium with times and no names": (
         scope(f"{INFINIIUM}\nData:,", "{t:.6E},{v},{i}"),
+        [("ch1", "V"), ("ch2", "A")],
+    ),
+    "keysight infiniium with hundredths in its time of day": (
+        scope(f"{INFINIIUM.replace('10:11:12', '10:11:12:13')}\nData:,", "{t:.6E},{v},{i}"),
         [("ch1", "V"), ("ch2", "A")],
     ),
     "keysight infiniium with time tags": (

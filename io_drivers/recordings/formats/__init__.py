@@ -11,10 +11,25 @@ from collections.abc import Sequence
 from harmoscope.io_drivers.outputs import PathLike
 from harmoscope.io_drivers.recordings.base import ReadOptions, Recording, reading
 from harmoscope.io_drivers.text.encoding import binary_kind, open_input
-from harmoscope.models.errors import InputError, listing
+from harmoscope.models.errors import InputError, listing, warn
 
 # Formats with a signature come first. Delimited text, which has none, takes what is left.
-_FORMATS = ("run", "hdf5", "mat5", "tdms", "wav", "npy", "spice", "lvm", "comtrade", "pscad", "mat4", "delimited")
+# Each is listed with the options that it heeds, apart from the rate.
+_ARRAYS = ("select", "time_column", "time_unit")
+_FORMATS = {
+    "run": (),
+    "hdf5": _ARRAYS,
+    "mat5": _ARRAYS,
+    "tdms": _ARRAYS,
+    "wav": (),
+    "npy": _ARRAYS,
+    "spice": ("select",),
+    "lvm": ("decimal",),
+    "comtrade": (),
+    "pscad": (),
+    "mat4": _ARRAYS,
+    "delimited": ("time_column", "time_unit", "decimal"),
+}
 _HEAD_BYTES = 4096
 
 
@@ -26,11 +41,14 @@ def open_parts(path: PathLike, options: ReadOptions) -> list[Recording]:
     if not head:
         raise InputError(f"{path}: the file is empty. Copy or export it again.")
     names = []
-    for name in _FORMATS:
+    for name, heeded in _FORMATS.items():
         module = importlib.import_module(f"{__name__}.{name}")
         names.append(module.NAME)
         with reading(path, module.NAME):
             if module.recognises(path, head):
+                for option, value in vars(options).items():
+                    if value is not None and option not in ("rate_hz", *heeded):
+                        warn(f"{path}: --{option.replace('_', '-')} does not apply to {module.NAME}, and is ignored.")
                 return module.read(path, options)
     raise InputError(
         f"{path}: this is {binary_kind(head)}, and not a recording in a known format. "

@@ -71,6 +71,9 @@ def read_headings(layout: Layout) -> Headings:
         for cells in zip(units_row or [""] * width, keyed_units, strict=False)
     ]
     units = [unit.rpartition(":")[2] for unit in units] + [""] * (len(names) - len(units))
+    if names_row and padded[-2:-1] == [names_row]:  # under the names, 'Voltage (kV)' gives a unit, but not '5 mV'
+        for at in used:
+            units[at] = units[at] or split_heading(padded[-1][at])[1] * padded[-1][at][:1].isalpha()
     sources = next((keyed[key] for key in _NAME_KEYS if key in keyed), None)
     if sources and len(used) > 2 and len({names[at] for at in used[1:]}) == 1 and all(sources[at] for at in used[1:]):
         for at in used[1:]:  # every channel is headed 'Voltage (V)', and its name stands higher up
@@ -130,13 +133,14 @@ def _names_row(rows: list[list[str]], keyed: dict[str, list[str]], used: list[in
     full = full or [row for row in rows[-1:] if len(used) == 2 and row[used[1]]]
     for row in full[::-1]:
         names_time = any(is_time_name(split_heading(cell)[0]) and _key(cell) != "t0" for cell in row)
-        if (names_time or _key(row[0]) == "index") and _is_wordy(row, used, 0):
+        is_setting = row[0].endswith(":") and "".join(row[1:2])[:1].isdigit()  # Time:, 10:11:12
+        if (names_time or _key(row[0]) == "index") and not is_setting and _is_wordy(row, used, 0):
             return row
     for key in _NAME_KEYS:
         if key in keyed and any(keyed[key] is row for row in full):
             return keyed[key]
     settings = (*_UNIT_KEYS, *_TIME_UNIT_KEYS)
-    unlabelled = [row for row in full if not (row[0].endswith(":") and all(map(_QUANTITY.fullmatch, row[1:2])))]
+    unlabelled = [row for row in full if not row[0].endswith(":") or all(row[at].endswith(":") for at in used)]
     wordy = (row for row in full[:-4:-1] if row in unlabelled and _is_wordy(row, used, 0.5))
     on_top = rows[0] if rows[1:] and not rows[0][0] and rows[1][0].endswith(":") and rows[0] in full else None
     return on_top or next((row for row in wordy if _key(row[0]) not in settings), None)

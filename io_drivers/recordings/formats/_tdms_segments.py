@@ -21,6 +21,7 @@ _MAX_METADATA_BYTES = 2**26
 _NUMBERS = {1: "b", 2: "h", 3: "i", 4: "q", 5: "B", 6: "H", 7: "I", 8: "Q", 9: "f", 10: "d", 0x19: "f", 0x1A: "d"}
 _STRING, _TIMESTAMP, _DAQMX_RAW = 0x20, 0x44, 0xFFFFFFFF
 _OTHER_SIZES = {0: 0, 0x0B: 16, 0x1B: 16, 0x21: 1, _TIMESTAMP: 16, 0x08000C: 8, 0x10000D: 16}
+STAMP_CODE = "2Q"  # the seconds since 1904 and a fraction, as one number of 128 bits
 _DAQMX_NUMBERS = "BbHhIiQqfd"
 
 
@@ -37,7 +38,7 @@ class Strip(NamedTuple):
 
 class _Index(NamedTuple):
     code: str
-    """The struct code of a real number, or '' for anything else."""
+    """The struct code of a real number or of a timestamp, or '' for anything else."""
     length: int
     size: int
     scalers: tuple[tuple[int | None, str, int, int], ...] = ()
@@ -53,7 +54,7 @@ class Segment:
     order: str
     chunk_bytes: int
     strips: dict[str, list[Strip]]
-    """By object path; empty for a channel that does not hold real numbers."""
+    """By object path; empty for a channel that holds neither real numbers nor timestamps."""
     properties: dict[str, dict[str, Any]]
     is_cut: bool
 
@@ -176,7 +177,7 @@ def _index(cursor: _Cursor, how: int) -> _Index:
         return _Index("d" * (how == _DAQMX_ANALOG), count, 0, scalers, cursor.take(f"{cursor.take('I')[0]}I"))
     if kind == _STRING:
         return _Index("", count, cursor.take("Q")[0])
-    code = _NUMBERS.get(kind, "")
+    code = STAMP_CODE if kind == _TIMESTAMP else _NUMBERS.get(kind, "")
     return _Index(code, count, count * (np.dtype(code).itemsize if code else _OTHER_SIZES[kind]))
 
 

@@ -1,7 +1,7 @@
 """HDF5 files: MAT level 7.3, and any other whose datasets hold samples."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,12 +36,37 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
     tree = _Group(file)
     subsystem = _node(file["#subsystem#/MCOS"]) if "#subsystem#/MCOS" in file else None
     variables = matlab_variables(tree, subsystem)
-    variables += [
-        Variable(name, np.ravel(value))
-        for name, value in file.attrs.items()
-        if np.size(value) == 1 and np.asarray(value).dtype.kind in "fiu"
+    return from_variables(path, "MAT level 7.3" if file.userblock_size else "HDF5", _described(variables), options)
+
+
+def _described(variables: list[Variable]) -> list[Variable]:
+    """With the units in their datasets' attributes, and then the single numbers in those and in their groups'."""
+    described, owners = [], {}
+    for variable in variables:
+        item = getattr(variable.data, "dataset", variable.data)
+        if hasattr(item, "attrs") and not variable.unit and not isinstance(variable.data, _Field):
+            variable = replace(variable, unit=_unit(item))
+        described.append(variable)
+        while hasattr(item, "attrs") and item.name and item.name not in owners and not item.name.startswith("/#"):
+            owners[item.name], item = item, item.parent
+    return described + [
+        Variable(f"{place.replace('/', '.')}.{key}".lstrip("."), np.ravel(item.attrs[key]))
+        for place, item in owners.items()
+        for key in item.attrs
+        if not key.startswith("MATLAB_") and _is_single(item, key, "fiu")
     ]
-    return from_variables(path, "MAT level 7.3" if file.userblock_size else "HDF5", variables, options)
+
+
+def _unit(dataset: "h5py.Dataset") -> str:
+    keys = (key for key in dataset.attrs if key.casefold() in ("unit", "units") and _is_single(dataset, key, "OS"))
+    text = next((np.ravel(dataset.attrs[key])[0] for key in keys), "")
+    return text.decode("utf-8", "replace") if isinstance(text, bytes) else str(text)
+
+
+def _is_single(item: Any, key: str, kinds: str) -> bool:
+    """Whether an attribute is one value, of one of NumPy's `kinds`."""
+    attribute = item.attrs.get_id(key)
+    return attribute.shape is not None and np.prod(attribute.shape) == 1 and attribute.dtype.kind in kinds
 
 
 def check_stored(dataset: "h5py.Dataset") -> None:
@@ -84,6 +109,8 @@ def _node(item: Any) -> Any:
     if item.dtype == "O":
         is_reference = "ref" in (item.dtype.metadata or {}) and item.nbytes < _SMALL_BYTES
         return _Cells(item.file, item[()].ravel()) if is_reference else None
+    if item.dtype.names and item.ndim == 1 and not kind:  # MATLAB's compound type is a complex number
+        return {name: _Field(item, name) for name in item.dtype.names}
     return _Squeezed(item) if item.ndim != 1 else item
 
 
@@ -114,6 +141,25 @@ class _Cells(Sequence[Any]):
 
     def __len__(self) -> int:
         return len(self._references)
+
+
+@dataclass(frozen=True)
+class _Field:
+    """One column of a table, which HDF5 stores as a vector of a compound type."""
+
+    dataset: "h5py.Dataset"
+    field: str
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.dataset.dtype[self.field]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.dataset.shape
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self.dataset.fields(self.field)[rows]
 
 
 @dataclass(frozen=True)

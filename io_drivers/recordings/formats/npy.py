@@ -12,7 +12,7 @@ from numpy.lib import format as npy_format
 
 from harmoscope.io_drivers.recordings.base import ReadOptions, Recording, warn_cut_short
 from harmoscope.io_drivers.recordings.formats._disk import DiskArray, check_fits_in_memory
-from harmoscope.io_drivers.recordings.variables import Variable, from_variables, is_real_array
+from harmoscope.io_drivers.recordings.variables import Variable, from_variables, numpy_variable
 from harmoscope.io_drivers.text.encoding import open_input
 from harmoscope.models.errors import InputError
 
@@ -56,7 +56,7 @@ def _stored(path: str, file: IO[bytes], name: str, end: int) -> list[Variable]:
         shape = (rows, *shape[1:])
     array = DiskArray(path, file.tell(), dtype, shape)
     fields = {field: replace(array, field=field) for field in dtype.names or ()} or {name: array}
-    return [Variable(key, data, sample_axis=axis) for key, data in fields.items() if is_real_array(data)]
+    return [variable for key, data in fields.items() for variable in numpy_variable(key, data, axis)]
 
 
 def _archived(path: str, file: IO[bytes]) -> list[Variable]:
@@ -79,5 +79,5 @@ def _archived(path: str, file: IO[bytes]) -> list[Variable]:
                     packed.seek(0)
                     array = np.atleast_1d(npy_format.read_array(packed))
                     fields = {field: array[field] for field in dtype.names or ()} or {name: array}
-                    variables += [Variable(key, data) for key, data in fields.items() if is_real_array(data)]
+                    variables += [variable for key, data in fields.items() for variable in numpy_variable(key, data)]
     return variables

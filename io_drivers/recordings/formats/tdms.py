@@ -22,15 +22,23 @@ from harmoscope.io_drivers.recordings.base import (
     sequential,
     warn_cut_short,
 )
-from harmoscope.io_drivers.recordings.formats._tdms_segments import Segment, Strip, check_object_count, segments
+from harmoscope.io_drivers.recordings.formats._tdms_segments import (
+    STAMP_CODE,
+    Segment,
+    Strip,
+    check_object_count,
+    segments,
+)
 from harmoscope.io_drivers.recordings.units import is_time_name, seconds_per, split_heading, tidy_unit
+from harmoscope.io_drivers.recordings.variables import stated_rate_hz
 from harmoscope.io_drivers.text.encoding import open_input
-from harmoscope.models.arrays import Floats
+from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.errors import InputError, suggestion
 
 NAME = "TDMS"
 _EPOCH = datetime(1904, 1, 1, tzinfo=UTC)
 _PIECE_BYTES = 2**18
+_NO_RATE = (None, 1)  # LabVIEW gives a step of one to numbers that have none
 
 
 @dataclass
@@ -42,6 +50,10 @@ class _Object:
     rows: int = 0
     is_real: bool = True
     scaling: Any = None
+    first_second: int | None = None
+    """Of a channel of timestamps, since 1904."""
+    noted_rate_hz: float | None = None
+    """What a property named as a rate or a step gives: its own, its group's or the file's."""
 
     @property
     def names(self) -> list[str]:
@@ -57,9 +69,15 @@ class _Object:
         scale = seconds_per(str(self.properties.get("wf_xunit_string", ""))) or 1.0
         step_s = float(self.properties.get("wf_increment", 0)) * scale
         seconds, fraction = self.properties.get("wf_start_time", (0, 0))
-        origin = _EPOCH + timedelta(seconds=seconds) + timedelta(seconds=fraction) if 1e9 < seconds < 1e10 else None
         start_s = float(self.properties.get("wf_start_offset", 0)) * scale
-        return rate_of_step(step_s), start_s, origin
+        rate_hz = rate_of_step(step_s)
+        if rate_hz in _NO_RATE:
+            rate_hz = self.noted_rate_hz or rate_hz
+        return rate_hz, start_s, _moment(seconds, fraction)
+
+
+def _moment(seconds: int, fraction: float = 0.0) -> datetime | None:
+    return _EPOCH + timedelta(seconds=seconds) + timedelta(seconds=fraction) if 1e9 < seconds < 1e10 else None
 
 
 def recognises(path: str, head: bytes) -> bool:
@@ -73,6 +91,7 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
 
     objects, is_cut = _survey(path)
     channels = [item for item in objects.values() if len(item.names) == 2 and item.is_real]
+    stamps = [item for item in objects.values() if len(item.names) == 2 and item.first_second is not None]
     if options.select and channels:
         groups = list(dict.fromkeys(channel.names[0] for channel in channels))
         channels = [channel for channel in channels if channel.names[0].casefold() == options.select.casefold()]
@@ -80,14 +99,16 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
             raise InputError(f"{path}: no group is named '{options.select}'. {suggestion(options.select, groups)}")
     check_channel_count(path, len(channels))
     names = [channel.names[1] for channel in channels]
-    if options.time_column and options.time_column.casefold() not in map(str.casefold, names):
+    known = names + [item.names[1] for item in stamps]
+    if options.time_column and options.time_column.casefold() not in map(str.casefold, known):
         raise InputError(
-            f"{path}: no channel is named '{options.time_column}'. {suggestion(options.time_column, names)}"
+            f"{path}: no channel is named '{options.time_column}'. {suggestion(options.time_column, known)}"
         )
     properties = {tuple(item.names): item.properties for item in objects.values()}
     for channel in channels:
         group, root = properties.get((channel.names[0],), {}), properties.get((), {})
         channel.scaling = get_scaling(channel.properties, group, root) if channel.rows else None
+        channel.noted_rate_hz = _noted_rate_hz(channel.properties, group, root)
     longest = max(channels, key=lambda channel: channel.rows)
     parts: dict[object, list[_Object]] = {}
     for channel in channels:
@@ -96,10 +117,26 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
         length = None if is_cut and like.rows > longest.rows / 2 else like.rows
         parts.setdefault((like.names[0], like.timing, length), []).append(channel)
     counts = Counter(names)
-    recordings = [_recording(path, part, counts, options) for part in parts.values()]
+    recordings = [_recording(path, part, _beside(part, stamps, is_cut), counts, options) for part in parts.values()]
     if is_cut:
         warn_cut_short(path, max(recording.source.rows or 0 for recording in recordings))
     return recordings
+
+
+def _beside(channels: list[_Object], stamps: list[_Object], is_cut: bool) -> list[_Object]:
+    """The channels of timestamps in the same group that have one for each sample."""
+    rows = min((channel.rows for channel in channels if channel.rows), default=0)
+    own = (item for item in stamps if item.names[0] == channels[0].names[0] and rows > 2)
+    return [item for item in own if item.rows == rows or (is_cut and rows < item.rows < 2 * rows)]
+
+
+def _noted_rate_hz(*levels: dict[str, Any]) -> float | None:
+    """The rate that the nearest properties agree on."""
+    for properties in levels:
+        numbers = ((key, value) for key, value in properties.items() if type(value) in (int, float))
+        if rates_hz := {hz for key, value in numbers if (hz := stated_rate_hz(key, float(value))) not in _NO_RATE}:
+            return rates_hz.pop() if len(rates_hz) == 1 else None
+    return None
 
 
 def _survey(path: str) -> tuple[dict[str, _Object], bool]:
@@ -112,35 +149,51 @@ def _survey(path: str) -> tuple[dict[str, _Object], bool]:
                 known |= {key: value for key, value in properties.items() if key not in known or "wf_start" not in key}
             check_object_count(path, len(objects))
             for name, strips in segment.strips.items():
-                objects[name].is_real = bool(strips)
-                objects[name].rows += min(map(segment.rows, strips), default=0)
+                item = objects[name]
+                item.is_real = bool(strips) and strips[0].code != STAMP_CODE
+                item.rows += min(map(segment.rows, strips), default=0)
+                if strips and item.rows and not item.is_real and item.first_second is None:
+                    file.seek(segment.start + strips[0].base + strips[0].offset)
+                    first = np.frombuffer(file.read(16), f"{segment.order}u8")
+                    item.first_second = int(_seconds_and_fractions(first)[0][0])
             is_cut |= segment.is_cut
     return objects, is_cut
 
 
-def _recording(path: str, channels: list[_Object], counts: Counter[str], options: ReadOptions) -> Recording:
+def _recording(
+    path: str, channels: list[_Object], stamps: list[_Object], counts: Counter[str], options: ReadOptions
+) -> Recording:
     filled = {column: channel for column, channel in enumerate(channels) if channel.rows}
     rows = min((channel.rows for channel in filled.values()), default=0)
     rate_hz, start_s, origin_utc = next(iter(filled.values()), channels[0]).timing
     headings = [split_heading(channel.names[1]) for channel in channels]
     if options.time_column:
         timed = [at for at in filled if channels[at].names[1].casefold() == options.time_column.casefold()]
-    else:  # LabVIEW gives a step of one to numbers that have none
-        timed = [at for at in filled if rate_hz in (None, 1) and rows > 2 and is_time_name(headings[at][0])]
+        stamps = [item for item in stamps if item.names[1].casefold() == options.time_column.casefold()]
+    else:
+        timed = [at for at in filled if rate_hz in _NO_RATE and rows > 2 and is_time_name(headings[at][0])]
+        stamps = stamps if rate_hz in _NO_RATE else []
+    stamps = [] if timed else stamps[:1]
+    if stamps:
+        origin_utc = _moment(stamps[0].first_second or 0)
     scale = seconds_per(options.time_unit or channels[timed[0]].unit or headings[timed[0]][1]) if timed else None
 
     def blocks() -> Iterator[Block]:
         step = block_rows(len(channels))
         with open_input(path) as file:
             reader = _Reader(file)
-            walks = tee(segments(path, file), len(filled))
-            streams = [reader.scaled(channel, walk, step) for channel, walk in zip(filled.values(), walks, strict=True)]
+            needed = [*filled.values(), *stamps]
+            walks = tee(segments(path, file), len(needed))
+            streams = [reader.scaled(channel, walk, step) for channel, walk in zip(needed, walks, strict=True)]
             for start in range(0, rows, step):
                 values = np.full((min(step, rows - start), len(channels)), np.nan)
-                for column, stream in zip(filled, streams, strict=True):
+                for column, stream in zip(filled, streams, strict=False):
                     values[:, column] = next(stream)[: len(values)]
+                time_s = next(streams[-1])[: len(values)] if stamps else None
+                if timed:
+                    time_s = values[:, timed[0]] * (scale or 1)
                 reader.pieces.clear()
-                yield Block(values[:, timed[0]] * (scale or 1) if timed else None, values, (start + len(values)) / rows)
+                yield Block(time_s, values, (start + len(values)) / rows)
 
     return Recording(
         path,
@@ -149,7 +202,7 @@ def _recording(path: str, channels: list[_Object], counts: Counter[str], options
             Channel(c.names[1] if counts[c.names[1]] == 1 else "/".join(c.names), c.unit or tidy_unit(unit))
             for c, (_, unit) in zip(channels, headings, strict=True)
         ),
-        sequential(blocks, timed=bool(timed), rows=rows),
+        sequential(blocks, timed=bool(timed or stamps), rows=rows),
         options,
         stated_rate_hz=rate_hz,
         stated_start_s=start_s,
@@ -205,7 +258,16 @@ class _Reader:
         return self.pieces[start, size]
 
 
+def _seconds_and_fractions(halves: np.ndarray) -> tuple[Ints, Floats]:
+    high_first = halves.dtype.str.startswith(">")
+    seconds, fractions = halves.reshape(-1, 2).T[:: 1 if high_first else -1]
+    return seconds.astype(np.int64), fractions / 2.0**64
+
+
 def _scale(channel: _Object, strips: list[Strip], raw: tuple[np.ndarray, ...]) -> Floats:
+    if channel.first_second is not None:
+        seconds, fractions = _seconds_and_fractions(raw[0])
+        return seconds - channel.first_second + fractions
     by_scale = {strip.scale_id: numbers for strip, numbers in zip(strips, raw, strict=True)}
     data = by_scale.pop(None, None)
     if channel.scaling:
