@@ -13,6 +13,7 @@ import numpy as np
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
 from harmoscope.io_drivers.recordings.feed import Feed, open_feed, recording_paths
+from harmoscope.io_drivers.recordings.folders import with_companions
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import SAMPLES_PER_CYCLE
 from harmoscope.models.errors import InputError, listing, warn
@@ -68,7 +69,7 @@ def analyze(
     paths = recording_paths(recording)
     place, options = listing(paths, 4) or "the array", ReadOptions(**reading)
     with ExitStack() as stack:
-        scratch = stack.enter_context(new_file(out, force=force, inputs=paths)) if out else None
+        scratch = stack.enter_context(new_file(out, force=force, inputs=with_companions(paths))) if out else None
         feed = _open(recording, options, frequency_hz)
         units, rate_hz = dict(zip(feed.names, feed.units, strict=True)), feed.sample_rate_hz
         is_voltage = np.array([kind == "voltage" for kind in channel_kinds(units, voltages, currents).values()])

@@ -14,7 +14,7 @@ from harmoscope.io_drivers.exports.mat import write_mat
 from harmoscope.io_drivers.exports.waveforms import Waveforms
 from harmoscope.io_drivers.outputs import PathLike, csv_text, json_text, new_file
 from harmoscope.models.arrays import Floats
-from harmoscope.models.errors import InputError
+from harmoscope.models.errors import InputError, warn
 from harmoscope.progress import Progress, no_progress
 from harmoscope.rt_core.quality.statistics import Demand
 from harmoscope.runs import Run, stored_run
@@ -82,6 +82,11 @@ def _write_sequences(path: Path, chosen: Selection) -> None:
 def _write_spectra_table(path: Path, chosen: Selection, read: Callable[[range], Sequence[Spectra]]) -> None:
     """The windows that lie wholly within the selection, a block at a time."""
     windows = chosen.run.windows(chosen.start_s, chosen.end_s)
+    if not windows:
+        warn(
+            f"{chosen.run.origin}: no whole window lies between {chosen.start_s:.9g} and {chosen.end_s:.9g} s, "
+            "so the table of spectra has no rows."
+        )
     with path.open("wb") as file:
         write_header(file, _SPECTRA_COLUMNS)
         for block in chosen.run.window_blocks(windows):

@@ -11,6 +11,7 @@ from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, new_file
 from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
 from harmoscope.io_drivers.recordings.feed import Feed, open_meters, recording_paths
+from harmoscope.io_drivers.recordings.folders import with_companions
 from harmoscope.io_drivers.run_file.background import in_background
 from harmoscope.io_drivers.run_file.layout import (
     Header,
@@ -78,7 +79,8 @@ def replay(
     if repeat and "classic" in (settings.method, repeat.header.settings.method):
         repeat = None
     with ExitStack() as stack:
-        scratch = stack.enter_context(new_file(out, force=force, inputs=[*paths, bench.origin])) if out else None
+        inputs = [*with_companions(paths), bench.origin]
+        scratch = stack.enter_context(new_file(out, force=force, inputs=inputs)) if out else None
         feed = _open(bench, recording, options, columns)
         acquisition = acquisition_of(bench, feed, paths)
         changes = stored_changes(repeat) if repeat else None

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from harmoscope.io_drivers.outputs import check_output, csv_text, json_text, new_file, write_error
-from harmoscope.io_drivers.recordings.folders import Entry
+from harmoscope.io_drivers.recordings.folders import SUMMARY_NAME, Entry
 from harmoscope.models.errors import InputError
 
 Record = dict[str, Any]
-SUMMARY_NAME = "summary.csv"
 COLUMNS = ("file", "status", "samples", "duration_s", "events", "worst_thd_pct", "worst_signal", "out", "message")
 
 

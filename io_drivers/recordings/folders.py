@@ -4,6 +4,7 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,9 @@ _LEADERS = (
     (re.compile(r"(?i)(.*)\.(?:dat|hdr|inf)"), ".cfg"),  # COMTRADE
     (re.compile(r"(?i)(.*)_\d\d+\.out"), ".inf"),  # PSCAD
 )
+_PART = re.compile(r"(?i)(.*)(?:\.(?:cfg|dat|hdr|inf)|_\d\d+\.out)")
+SUMMARY_NAME = "summary.csv"
+_SUMMARY_START = "file,status,samples,"
 
 
 class Entry(NamedTuple):
@@ -26,7 +30,7 @@ class Entry(NamedTuple):
 
 
 def find_recordings(places: Sequence[PathLike], but: Path | None = None) -> list[Entry]:
-    """The files named and those in the folders named, at any depth, apart from the folder `but`.
+    """The files named and those in the folders named, at any depth, apart from `but` and earlier results.
 
     Names are relative to the deepest folder that holds all the places. One that is absent is listed as a file, which
     then fails on its own.
@@ -61,12 +65,38 @@ def find_recordings(places: Sequence[PathLike], but: Path | None = None) -> list
     return entries
 
 
+def with_companions(paths: Sequence[str]) -> list[str]:
+    """The files, and those beside them that belong to the same COMTRADE or PSCAD recordings."""
+    found = list(paths)
+    for path in map(Path, paths):
+        with suppress(OSError):
+            recording = _recording_name(path.name)
+            if recording:
+                found += [str(other) for other in path.parent.iterdir() if _recording_name(other.name) == recording]
+    return found
+
+
+def _recording_name(name: str) -> str | None:
+    match = _PART.fullmatch(name)
+    return match[1].casefold() if match else None
+
+
+def _holds_results(folder: Path) -> bool:
+    with suppress(OSError), (folder / SUMMARY_NAME).open(encoding="utf-8-sig", errors="replace") as file:
+        return file.read(len(_SUMMARY_START)) == _SUMMARY_START
+    return False
+
+
 def _walk(folder: Path, but: Path | None) -> list[Path]:
     found: list[Path] = []
     refusals: list[OSError] = []
     left_out = but and but.resolve()
+    is_results = _holds_results(folder)
     for parent, folders, names in os.walk(folder, onerror=refusals.append):
         folders[:] = [name for name in folders if name[0] != "." and Path(parent, name).resolve() != left_out]
+        folders[:] = [name for name in folders if not _holds_results(Path(parent, name))]
+        if is_results:  # named on purpose, for its run files
+            names = [name for name in names if name != SUMMARY_NAME and not name.endswith(".json")]
         found += [Path(parent, name) for name in names if not _NO_RECORDINGS.fullmatch(name)]
     # A folder that cannot be listed stays in the list, so that it fails there and is not missed silently.
     return found + [Path(refusal.filename) for refusal in refusals]

@@ -44,6 +44,10 @@ def test_a_scope_capture_is_replayed_and_exported(tmp_path, cli, capture):
     record = comtrade.load(str(cfg))
     np.testing.assert_array_equal(loadmat(mat)["v_1"][:, 0], wave[782:])
     np.testing.assert_array_equal(record.analog[record.analog_channel_ids.index("v_1")], wave[782:])
+    for command in (("replay", "radial"), ("analyze",)):
+        result = cli(*command, cfg, "--out", tmp_path / "a.dat", "--force")
+        assert (result.code, "also an input" in result.err) == (2, True)
+    assert "no whole window" in cli("export", out, "--spectra", tmp_path / "s.csv", "--start-s", 0).err
     cfg.unlink()
     result = cli("export", out, "--comtrade", cfg)
     assert (result.code, "a.dat: the file exists" in result.err, cfg.exists()) == (2, True, False)

@@ -163,3 +163,9 @@ def test_a_job_that_kills_its_process_costs_no_other():
             workers.map(math.sqrt, [1, -1])
         with pytest.warns(harmoscope.HarmoscopeWarning, match="from afar"):
             workers.map(warn, ["from afar"] * 2)
+
+
+def test_earlier_results_are_no_recordings_unless_they_are_named(folder):
+    harmoscope.replay_each("radial", folder, folder / "results")
+    assert {entry.name for entry in find_recordings([folder])} == {*GOOD, "bad.csv"}
+    assert {entry.name for entry in find_recordings([folder / "results"])} == {"a.h5", "day 2/=b.h5"}
