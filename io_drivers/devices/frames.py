@@ -37,19 +37,18 @@ class FrameDecoder(Decoder):
         self._rest = b""
 
     def feed(self, data: bytes) -> list[Run]:
-        data, runs, offset = self._rest + data, [], 0
+        silent, data, runs, offset = not data, self._rest + data, [], 0
         while len(data) - offset >= _HEADER.size:
-            sync, code, width, count, first_id = _HEADER.unpack_from(data, offset)
-            value_bytes = width * count * _TYPES[code].itemsize if sync == _SYNC and code in _TYPES else 0
-            end = offset + _HEADER.size + value_bytes
-            plausible = 0 < value_bytes <= MOST_VALUE_BYTES
-            if plausible and end + _CRC.size > len(data):
+            end = _frame_end(data, offset)
+            # A false header must not keep the frames behind it waiting for a body that will never come.
+            if end > len(data) and not (silent and _holds_frame(data, offset + 1)):
                 break
-            if plausible and zlib.crc32(data[offset:end]) == _CRC.unpack_from(data, end)[0]:
+            if 0 < end <= len(data):
+                _, code, width, count, first_id = _HEADER.unpack_from(data, offset)
                 if self.accepts(width):
                     values = np.frombuffer(data, _TYPES[code], width * count, offset + _HEADER.size)
                     runs.append((first_id, self.meters(values.reshape(count, width))))
-                offset, self._in_step = end + _CRC.size, True
+                offset, self._in_step = end, True
                 continue
             # A true frame may begin inside this false one, so the search goes on from its second byte.
             self.counts["malformed"] += self._in_step
@@ -57,6 +56,22 @@ class FrameDecoder(Decoder):
             offset, self._in_step = found if found >= 0 else len(data) - 1, False
         self._rest = data[offset:]
         return runs
+
+
+def _frame_end(data: bytes, offset: int) -> int:
+    """Where the frame that begins here ends, which is beyond the data if it is not yet whole. 0 if there is none."""
+    sync, code, width, count, _ = _HEADER.unpack_from(data, offset)
+    value_bytes = width * count * _TYPES[code].itemsize if sync == _SYNC and code in _TYPES else 0
+    if not 0 < value_bytes <= MOST_VALUE_BYTES:
+        return 0
+    crc_at = offset + _HEADER.size + value_bytes
+    end = crc_at + _CRC.size
+    return end if end > len(data) or zlib.crc32(data[offset:crc_at]) == _CRC.unpack_from(data, crc_at)[0] else 0
+
+
+def _holds_frame(data: bytes, start: int) -> bool:
+    offsets = (at for at in range(start, len(data) - _HEADER.size) if data.startswith(_SYNC, at))
+    return any(0 < _frame_end(data, at) <= len(data) for at in offsets)
 
 
 class FrameEncoder:

@@ -33,7 +33,7 @@ class Decoder(ABC):
 
     @abstractmethod
     def feed(self, data: bytes) -> list[Run]:
-        """Take the next bytes of a stream, which may begin and end anywhere."""
+        """Take the next bytes of a stream, which may begin and end anywhere. None at all mean that it is silent."""
 
     @abstractmethod
     def reset(self) -> None:
@@ -86,12 +86,14 @@ class NumberedSource(Source):
 
     def silence(self, waited_s: float) -> HarmoscopeError:
         decoder = self._decoder
-        if decoder.too_narrow:
+        # Among many messages of another format, a few pass for narrow ones of this.
+        foreign = not decoder.width and self.counts["malformed"] > self.counts["wrong_size"]
+        if decoder.too_narrow and not foreign:
             return InputError(
                 f"{self.name}: the device sends {decoder.refused_width} values a sample, but the bench's meters need "
                 f"{decoder.needed}. Send more values, or mend the meters and their channel keys."
             )
-        if not decoder.width and self.counts["malformed"]:
+        if foreign:
             return DeviceError(
                 f"{self.name}: data came for {waited_s:g} s, but none of it in this format. "
                 "Check the URL's scheme and options against the sender's settings."

@@ -163,6 +163,17 @@ def test_silence_names_its_likeliest_cause(datagram, error, words):
             Loop(source, None, lambda batch: None, wait_s=0.01).run()
 
 
+def test_a_foreign_format_is_named_though_one_of_its_messages_looks_like_a_narrow_one():
+    port = free_port()
+    with closing(open_source(f"opal+udp://{HOST}:{port}", BENCH, Pace())) as source, udp_end() as (far, _):
+        source.start()
+        for k in range(8190, 8200):  # the id 8192 stands where a length of 32 bytes would
+            far.sendto(villas(k, [1] * 6), (HOST, port))
+        with pytest.raises(DeviceError, match="none of it in this format"):
+            Loop(source, None, lambda batch: None, wait_s=0.01).run()
+        assert source.counts["wrong_size"] == 1
+
+
 def test_a_port_in_use_and_a_refused_connection_are_device_errors():
     with udp_end() as (_, port), pytest.raises(DeviceError, match="Stop the program that has it"):
         capture(BENCH, f"opal+udp://{HOST}:{port}", 1)

@@ -52,6 +52,22 @@ def test_a_noisy_line_costs_only_its_damaged_frames_and_a_replugged_device_is_fo
     os.close(device)
 
 
+def test_a_false_header_does_not_swallow_the_last_frames_and_a_pause_cuts_no_frame(plug):
+    device = plug()
+    frames = [frame(k, ROWS[k : k + 10].tolist()) for k in range(0, 40, 10)]
+    too_long = frames[1][:5] + b"\x01" + frames[1][6:]
+    expected = ROWS.astype(float)
+    expected[10:20] = np.nan
+    with closing(open_source(plug.url, BENCH, Pace())) as source:
+        source.start()
+        os.write(device, frames[0] + too_long + frames[2] + frames[3][:50])
+        np.testing.assert_array_equal(read_rows(source, 30), expected[:30])
+        assert source.read() is None
+        os.write(device, frames[3][50:])
+        np.testing.assert_array_equal(read_rows(source, 10), expected[30:40])
+    os.close(device)
+
+
 def test_one_port_carries_both_directions_and_no_second_reader(plug):
     device = plug()
     with closing(open_source(plug.url, BENCH, Pace())) as source, closing(open_sink(plug.url, BENCH, source)) as sink:
