@@ -8,7 +8,7 @@ import numpy as np
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
 from harmoscope.rt_core.events import Event
-from harmoscope.rt_core.quality.distortion import thd
+from harmoscope.rt_core.quality.distortion import seen_hz, thd
 from harmoscope.runs import Run, stored_run
 from harmoscope.text import counted, table
 
@@ -38,6 +38,12 @@ def spectrum_row(bench: Bench, signal: str, rms: Floats, rms_sigma: Floats) -> l
     largest = [order for order in 2 + np.argsort(-rms[2:])[:_LARGEST_ORDERS] if np.isfinite(rms[order])]
     shares = "  ".join(f"{order:2d}: {100 * rms[order] / rms[1]:5.2f} %" for order in largest)
     return [*row, f"{thd_pct:.2f} %", shares]
+
+
+def frequency_text(window_hz: float, rms: Floats, rms_sigma: Floats) -> str:
+    """Of one window, from its signals x orders."""
+    hz = seen_hz(window_hz, rms, rms_sigma)
+    return f"{hz:.3f} Hz" if np.isfinite(hz) else "an unknown frequency"
 
 
 def event_lines(events: Sequence[Event]) -> list[str]:
@@ -95,7 +101,8 @@ def describe_run(run: Run) -> tuple[dict[str, Any], str]:
         rms, sigma, start_s, hz = (store.read(f"spectra/{part}", windows - 1)[0] for part in parts)
         columns = map(run.signals.index, headline_signals(bench, run.signals))
         rows = [spectrum_row(bench, run.signals[k], rms[k], sigma[k]) for k in columns]
-        lines += ["", f"Last window, from {start_s:.3f} s, at {hz:.3f} Hz:", table(SPECTRUM_HEADER, rows), ""]
+        heading = f"Last window, from {start_s:.3f} s, at {frequency_text(hz, rms, sigma)}:"
+        lines += ["", heading, table(SPECTRUM_HEADER, rows), ""]
     if run.validation:
         lines += [validation_table(run.validation), ""]
     return document, "\n".join([*lines, *event_lines(run.events)])

@@ -19,7 +19,7 @@ from harmoscope.plots.reading import thinned
 from harmoscope.plots.traces import ORIGINS, Trace, bench_legend, is_simulated, thd_levels, thd_scale_pct
 from harmoscope.plots.trigger import trigger_hz, trigger_s
 from harmoscope.rt_core.events import Event
-from harmoscope.rt_core.quality.distortion import fundamental, in_pct, thd
+from harmoscope.rt_core.quality.distortion import fundamental, in_pct, seen_hz, thd
 from harmoscope.rt_core.quality.limits import ERROR_BAR_SIGMAS, STANDARDS
 from harmoscope.rt_core.spectra import Spectrum
 
@@ -164,7 +164,7 @@ class Answers:
         thd_pct = thd(rms, spectrum.rms_sigma)[0]
         levels = thd_levels(self._bench, self._traces, thd_pct) if self._bench else {}
         return {
-            "frequency_hz": spectrum.fundamental_hz,
+            "frequency_hz": float(seen_hz(spectrum.fundamental_hz, rms, spectrum.rms_sigma)),
             "fundamental": _packed(rms[:, 1]),
             "thd_pct": _packed(thd_pct),
             "nodes": [[*shade(share), text] for share, text in levels.values()],
@@ -195,7 +195,7 @@ def _plain_window(spectrum: Spectrum, traces: list[Trace]) -> Document:
     return {
         "t_start_s": spectrum.t_start_s,
         "t_end_s": spectrum.t_end_s,
-        "fundamental_hz": spectrum.fundamental_hz,
+        "fundamental_hz": float(seen_hz(spectrum.fundamental_hz, rms, spectrum.rms_sigma)),
         "signals": [
             {"name": trace.name, "unit": trace.unit, "fundamental_rms": fundamental_rms, "thd_pct": thd_pct}
             for trace, fundamental_rms, thd_pct in zip(traces, rms[:, 1], thd(rms, spectrum.rms_sigma)[0], strict=True)

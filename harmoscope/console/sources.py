@@ -17,7 +17,7 @@ from harmoscope.plots.reading import Overview, Reading, Samples, Trend
 from harmoscope.plots.traces import Trace, traces_of
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.pipeline import Estimates
-from harmoscope.rt_core.quality.distortion import thd
+from harmoscope.rt_core.quality.distortion import seen_hz, thd
 from harmoscope.rt_core.spectra import Spectrum
 from harmoscope.stored_run import StoredRun
 
@@ -138,7 +138,8 @@ class Live:
     def _add(self, block: Estimates) -> None:
         for spectrum in block.spectra:
             rms, t_s = spectrum.rms, (spectrum.t_start_s + spectrum.t_end_s) / 2
-            self._history.append((t_s, spectrum.fundamental_hz, thd(rms, spectrum.rms_sigma)[0], rms.astype("f4")))
+            hz = float(seen_hz(spectrum.fundamental_hz, rms, spectrum.rms_sigma))
+            self._history.append((t_s, hz, thd(rms, spectrum.rms_sigma)[0], rms.astype("f4")))
             self._latest = spectrum
         if len(block):
             blocks, end = self._blocks, block.first_sample + len(block)

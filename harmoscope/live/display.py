@@ -8,7 +8,7 @@ from time import monotonic
 from typing import Any
 
 from harmoscope.cli import printable
-from harmoscope.describing import SPECTRUM_HEADER, event_lines, headline_signals, spectrum_row
+from harmoscope.describing import SPECTRUM_HEADER, event_lines, frequency_text, headline_signals, spectrum_row
 from harmoscope.live.streaming import Stream
 from harmoscope.text import table
 
@@ -27,7 +27,7 @@ def spectrum_rows(live: Stream) -> list[list[str]]:
 
 def window_line(live: Stream) -> str:
     if spectrum := live.spectrum:
-        return f"{spectrum.t_end_s:.1f} s, {spectrum.fundamental_hz:.3f} Hz"
+        return f"{spectrum.t_end_s:.1f} s, {frequency_text(spectrum.fundamental_hz, spectrum.rms, spectrum.rms_sigma)}"
     return "waiting for the first window" if live.health()["samples"] else "waiting for the first sample"
 
 

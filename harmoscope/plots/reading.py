@@ -11,7 +11,7 @@ import numpy as np
 from harmoscope.models.arrays import Floats
 from harmoscope.models.channels import MAX_ORDER
 from harmoscope.plots.traces import Trace, traces_of
-from harmoscope.rt_core.quality.distortion import thd
+from harmoscope.rt_core.quality.distortion import seen_hz, thd
 from harmoscope.rt_core.spectra import Spectrum
 from harmoscope.stored_run import StoredRun
 
@@ -162,7 +162,7 @@ class Reading:
         for rows in self.run.window_blocks(windows):
             at, rms, sigma = rows.start - windows.start, read("rms", rows, columns), read("rms_sigma", rows, columns)
             times.add(at, self.window_s[rows.start : rows.stop].mean(axis=1, keepdims=True))
-            hz.add(at, read("fundamental_hz", rows)[:, None])
+            hz.add(at, seen_hz(read("fundamental_hz", rows), rms, sigma)[:, None])
             thds.add(at, thd(rms, sigma)[0])
             orders.add(at, rms[:, :, order])
             parts: list[tuple[Floats, slice | list[int]]] = [(rms, slice(None)), (sigma, slice(None))]

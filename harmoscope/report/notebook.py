@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from harmoscope.describing import frequency_text
 from harmoscope.models.errors import InputError, import_extra, suggestion
 from harmoscope.plots.explanations import explain
 from harmoscope.plots.palette import ESTIMATED, MEASURED
@@ -36,7 +37,8 @@ def run_html(run: StoredRun) -> str:
         rms, sigma = spectrum.rms, spectrum.rms_sigma
         shown = telling(reading.traces, thd(rms, sigma)[0], _SHOWN_SIGNALS)
         rows = [trace.column for trace in shown]
-        text = f"The last window, from {spectrum.t_start_s:.3f} s, at {spectrum.fundamental_hz:.3f} Hz"
+        frequency = frequency_text(spectrum.fundamental_hz, rms, sigma)
+        text = f"The last window, from {spectrum.t_start_s:.3f} s, at {frequency}"
         parts += [
             signal_table(shown, rms[rows], sigma[rows]),
             tag("p", tag("small", f"{text}; {counted(len(rows), 'signal')}.")),

@@ -15,6 +15,11 @@ def fundamental(rms: Floats, rms_sigma: Floats) -> Floats:
     return np.where(rms[..., 1] > floor, rms[..., 1], np.nan)
 
 
+def seen_hz(window_hz: Floats | float, rms: Floats, rms_sigma: Floats) -> Floats:
+    """A window's frequency, or NaN if none of its signals x orders has a fundamental: it then only set the length."""
+    return np.where(np.isfinite(fundamental(rms, rms_sigma)).any(axis=-1), window_hz, np.nan)
+
+
 def harmonic_rms(rms: Floats, rms_sigma: Floats, max_order: int = MAX_ORDER) -> tuple[Floats, Floats]:
     """The root sum of squares of the known orders from 2, and its standard error.
 

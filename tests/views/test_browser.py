@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 import harmoscope
+from harmoscope.runs import stored_run
 from support.browser import chromium
 from support.outside import program
 from support.view_benches import AWKWARD
@@ -93,6 +94,18 @@ def test_faults_are_marked_and_explained(tab, replay):
         expect(tab.locator("#standing")).to_contain_text("check its breaker")
         tab.locator("#time").fill("0.7")
         expect(tab.locator(".place.open")).to_have_count(0)
+
+
+def test_the_top_bar_holds_a_troubled_link_on_a_small_projector(tab, replay):
+    run, link = replay(), {"malformed": 2, "reordered": 1000, "repeated_or_late": 30, "wrong_size": 4}
+    health = {"latency_s": {"median": 1e-3, "p99": 2e-3}, "load": {"loop": 0.1, "estimator": 0.2}, "overruns": 3}
+    stored_run(run).summary.update(health, link=link)
+    tab.set_viewport_size({"width": 1024, "height": 768})
+    with showing(tab, run):
+        expect(tab.get_by_title("30 repeated or late")).to_have_text("1,036")
+        expect(tab.locator("#theme")).to_be_in_viewport(ratio=1)
+        assert tab.locator("#name").bounding_box()["width"] > 60
+    tab.set_viewport_size({"width": 1280, "height": 720})
 
 
 def test_three_phases(tab, three_phase):

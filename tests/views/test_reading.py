@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import harmoscope
 from harmoscope import stored_run as stored_run_module
 from harmoscope.plots import reading as reading_module
 from harmoscope.plots.explanations import EXPLANATIONS, event_detail, explain, standing
@@ -47,6 +48,18 @@ def test_the_overview_agrees_with_the_spectra_however_it_is_cut(run, run_path, m
     assert found.thd_pct.high[:, k] == pytest.approx(spectra.thd_pct.reshape(2, 2).max(axis=1))
     assert found.order_rms.mean[:, k] == pytest.approx(spectra.rms[:, 3].reshape(2, 2).mean(axis=1))
     assert np.isnan(found.measured[run.signals.index("v_3")]).all()
+
+
+def test_a_window_with_no_wave_has_no_frequency(bench, raw):
+    """The plant runs at 59.95 Hz, and a window with nothing in it falls back on the nominal 60."""
+    cut = raw.copy()
+    cut[12_000:] = np.nan
+    with pytest.warns(harmoscope.HarmoscopeWarning, match="lost"):
+        run = harmoscope.replay(bench, cut)
+    reading = Reading(stored_run(run))
+    hz = reading.overview(reading.traces).frequency_hz.mean[:, 0]
+    assert hz[:2] == pytest.approx(59.95, abs=0.01) and len(hz) == 4 and np.isnan(hz[2:]).all()
+    assert "an unknown frequency" in run._repr_html_()
 
 
 def test_waveforms_that_were_not_kept_are_summed_from_the_orders_or_estimated_again(run, replay):

@@ -96,7 +96,9 @@ export function showValidation(about, validation, onChoice) {
 export function showHealth(about, { health, window }, framesPerSecond) {
   const { latency_s: latency, load, lost_samples: lost, overruns, backlog_s: backlog } = health;
   const share = (value) => `${(100 * value).toFixed(0)} %`;
-  const faults = Object.entries(health.link ?? {}).map(([kind, count]) => `${count} ${kind.replaceAll("_", " ")}`);
+  const link = Object.entries(health.link ?? {});
+  const faults = link.map(([kind, count]) => `${count.toLocaleString("en")} ${kind.replaceAll("_", " ")}`);
+  const faultCount = link.reduce((sum, [, count]) => sum + count, 0);
   const entries = [
     ["Frequency", window?.frequency_hz ? `${window.frequency_hz.toFixed(3)} Hz` : "–"],
     ["Sampling", `${+(about.sample_rate_hz / 1e3).toPrecision(5)} kS/s`],
@@ -106,12 +108,16 @@ export function showHealth(about, { health, window }, framesPerSecond) {
     backlog > 1 && ["Behind by", duration(backlog), "warning"],
     ["Lost samples", lost.toLocaleString("en"), lost ? "fault" : "within"],
     overruns > 0 && ["Overruns", String(overruns), "fault"],
-    faults.length > 0 && ["Link", faults.join(", "), "warning"],
+    faults.length > 0 && ["Link faults", faultCount.toLocaleString("en"), "warning", faults.join(", ")],
     about.live && ["Display", `${framesPerSecond.toFixed(0)} frames/s`],
   ].filter(Boolean);
   refill(byId("health"), entries.map(([name, , tone]) => [name, tone]), () =>
     entries.map(([name, , tone]) => element("div", { tone }, element("dt", {}, name), element("dd"))));
-  byId("health").querySelectorAll("dd").forEach((cell, k) => setText(cell, entries[k][1]));
+  byId("health").querySelectorAll("dd").forEach((cell, k) => {
+    const [, text, , detail = ""] = entries[k];
+    setText(cell, text);
+    if (cell.title !== detail) cell.title = detail;
+  });
 }
 
 function firingControl(load, onError) {
