@@ -7,6 +7,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,8 @@ from harmoscope.live.capacity import STEP_SAMPLES
 from harmoscope.live.process import FrontProcess
 from harmoscope.live.recorder import Recorder, size_bytes
 from harmoscope.models.arrays import Floats
+from harmoscope.models.errors import EstimationError, collected_warnings, warn
+from harmoscope.plausibility import Plausibility
 from harmoscope.rt_core.backlog import Backlog
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.latency import Latencies
@@ -31,10 +34,13 @@ QUEUE_BYTES, EARLY_QUEUE_BYTES = 64_000_000, 4_000_000
 _BEHIND_S = 5.0
 _TIMED_S, _RATE_TOLERANCE = 5.0, 0.05
 _KEPT_EVENTS = 10_000
+_JUDGED_AFTER_S = 2.0
 
 
 class Back:
-    def __init__(self, front: FrontProcess, pipeline: Pipeline, series: "Series | None", *, has_sink: bool) -> None:
+    def __init__(
+        self, front: FrontProcess, pipeline: Pipeline, series: "Series | None", *, source: str, has_sink: bool
+    ) -> None:
         self.pipeline = pipeline
         self.taps: list[Backlog[Estimates]] = []
         self.events: deque[Event] = deque(maxlen=_KEPT_EVENTS)
@@ -48,6 +54,7 @@ class Back:
         self._recorder = Recorder(series, QUEUE_BYTES, self.fail) if series else None
         self._work: Backlog[tuple[Floats, float, list[Event]]] = Backlog(QUEUE_BYTES)
         self._latencies = Latencies()
+        self._plausibility: Plausibility | None = Plausibility(pipeline, source)
         self._received = self._overruns = 0
         self._busy_s = 0.0
         self._warned_behind = False
@@ -136,13 +143,18 @@ class Back:
         try:
             while items := self._work.take(step_bytes):
                 began_s = time.thread_time()
-                estimates = pipeline.process(np.concatenate([raw for raw, _, _ in items], dtype=float))
+                with self._queuing_warnings():
+                    estimates = pipeline.process(np.concatenate([raw for raw, _, _ in items], dtype=float))
+                    self._judge(estimates, due=pipeline.probes.samples > _JUDGED_AFTER_S * pipeline.sample_rate_hz)
                 self._busy_s += time.thread_time() - began_s
                 if not self._has_sink:
                     self._latencies.add(time.perf_counter() - np.array([at_s for raw, at_s, _ in items if len(raw)]))
                 self._publish(estimates, [event for _, _, events in items for event in events])
             if pipeline.probes.samples:
-                self._publish(pipeline.finish(), [])
+                with self._queuing_warnings():
+                    estimates = pipeline.finish()
+                    self._judge(estimates, due=True)
+                self._publish(estimates, [])
             summary = pipeline.summary() | self.health()
         except Exception as error:
             self.fail(error)
@@ -154,6 +166,23 @@ class Back:
             self.finished.set()
             for tap in self.taps:
                 tap.close()
+
+    @contextmanager
+    def _queuing_warnings(self) -> Iterator[None]:
+        with collected_warnings() as texts:
+            yield
+        self.warnings.extend(texts)
+
+    def _judge(self, estimates: Estimates, *, due: bool) -> None:
+        """Say once, and early, if the voltages cannot be this bench's: a scale is forgotten, or the frequency wrong."""
+        if plausibility := self._plausibility:
+            plausibility.watch(estimates)
+            if due:
+                self._plausibility = None
+                try:
+                    plausibility.conclude()
+                except EstimationError as error:  # a live meter that has had no value may yet get one
+                    warn(str(error))
 
     def _publish(self, estimates: Estimates, events: Sequence[Event]) -> None:
         if events:

@@ -150,7 +150,7 @@ class Stream:
         if paced and (text := overload_warning(pipeline)):
             warn(text)
         series = self._storage.prepare(Header.of(bench, acquisition, pipeline), wiring.seconds)
-        self._back = Back(front, pipeline, series, has_sink=wiring.sink is not None)
+        self._back = Back(front, pipeline, series, source=wiring.source, has_sink=wiring.sink is not None)
         self._blocks: Backlog[Estimates] = Backlog(QUEUE_BYTES if paced else EARLY_QUEUE_BYTES, lossy=paced)
         self._back.taps.append(self._blocks)
         self._firing_deg: dict[str, float] = front.expect("warm")

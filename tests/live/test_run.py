@@ -206,8 +206,22 @@ def test_bad_flags_are_refused(cli, words, message):
     assert result.code == 2 and message in result.err
 
 
+@pytest.mark.parametrize(("factor", "noise", "words"), [(1, 20, "not its sigma"), (0.02, 0, "the meter's scale")])
+def test_the_estimators_warnings_reach_the_users_thread(factor, noise, words):
+    """A terminal that has stalled would otherwise hold the estimator up."""
+    (port, url), raw, said = udp_source(), factor * plant_samples()[0], []
+    raw[:, 0] += noise * np.random.default_rng(0).normal(size=len(raw))
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = lambda text, *_: said.append((str(text), threading.current_thread()))
+        with harmoscope.stream("five_node", url, seconds=0.5, wait_seconds=PATIENCE_S) as live:
+            send_samples(port, raw)
+            assert sum(map(len, live)) == len(raw)
+    assert [thread for text, thread in said if words in text and "v_2" in text] == [threading.current_thread()]
+
+
 def test_a_wrong_sample_rate_shows_against_the_clock():
-    behind = back.Back(None, Pipeline(make_bench(), 30720.0, Settings()), None, has_sink=False)
+    behind = back.Back(None, Pipeline(make_bench(), 30720.0, Settings()), None, source="lab", has_sink=False)
     for second in range(8):
         behind._take(Batch(0, np.zeros((20_000, 6)), float(second), np.empty(0)))
     assert sum("about 20000 samples come each second" in text for text in behind.warnings) == 1
