@@ -1,6 +1,6 @@
 """A balanced grid: buses, and branches that are pi sections behind an ideal transformer at the from end."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -57,6 +57,14 @@ class Grid(Network):
         if bus not in self.index:
             raise InputError(f"{self.source}: there is no bus {bus[:40]}. Use a number from its bus table.")
         return [self.index[bus]]
+
+    def split_injections(self, kinds: Sequence[str], buses: Sequence[str]) -> list[list[list[int]]]:
+        """For each P or Q that is read in parts, at buses which switches join: the readings at each of those buses."""
+        found: dict[tuple[str, int], dict[str, list[int]]] = {}
+        for row, (kind, bus) in enumerate(zip(kinds, buses, strict=True) if self.aliases else ()):
+            if kind in ("p", "q") and bus in self.index:
+                found.setdefault((kind, self.index[bus]), {}).setdefault(bus, []).append(row)
+        return [list(by_bus.values()) for by_bus in found.values() if len(by_bus) > 1]
 
     @cached_property
     def labels(self) -> Ints:

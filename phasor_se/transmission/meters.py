@@ -1,5 +1,6 @@
 """Where a table's readings lie on a balanced grid."""
 
+from harmoscope.models.arrays import Ints
 from harmoscope.models.errors import listing
 from harmoscope.phasor_se.meters import Meters
 from harmoscope.phasor_se.transmission.grid import Grid
@@ -7,6 +8,16 @@ from harmoscope.phasor_se.transmission.grid import Grid
 
 class GridMeters(Meters):
     network: Grid
+
+    def _rows(self) -> tuple[Ints, Ints]:
+        table = self.table
+        for (first, *_), (second, *_), *_ in self.network.split_injections(table.kinds, table.buses):
+            raise table.error(
+                second,
+                f"closed switches make buses {table.buses[first]} and {table.buses[second]} one, and "
+                f"{table.ids[first]} reads an injection there too. Give their sum in one row.",
+            )
+        return super()._rows()
 
     def _bus(self, index: int, label: str) -> int:
         grid = self.network

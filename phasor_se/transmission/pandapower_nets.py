@@ -48,12 +48,13 @@ def _grid(net: Any, tables: dict[str, Any]) -> Grid:
     from pandapower.pypower import idx_brch as column
 
     bus, gen, branch = (np.array(tables[name].real, float) for name in ("bus", "gen", "branch"))
-    matrices = {"baseMVA": np.array([[tables["baseMVA"]]], float), "bus": bus, "gen": gen, "branch": branch}
-    network = from_matrices(_SOURCE, {name: Matrix(name, numbers, _SOURCE) for name, numbers in matrices.items()})
-    own = net.bus.index.to_numpy()
-    rows = net._pd2ppc_lookups["bus"][own]
-    numbers = own.max() + 1 + np.arange(len(bus))
+    own, rows = net.bus.index.to_numpy(), net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+    # Of buses that switches join, all but one leave a row that nothing refers to.
+    kept = np.isin(np.arange(len(bus)), np.concatenate([rows, branch[:, :2].ravel(), gen[:, 0]]))
+    numbers, places = own.max() + 1 + np.arange(len(bus)), np.cumsum(kept) - 1
     numbers[rows[::-1]] = own[::-1]
+    matrices = {"baseMVA": np.array([[tables["baseMVA"]]], float), "bus": bus[kept], "gen": gen, "branch": branch}
+    network = from_matrices(_SOURCE, {name: Matrix(name, numbers, _SOURCE) for name, numbers in matrices.items()})
     is_transformer = np.zeros(len(branch), bool)
     for element in ("trafo", "trafo3w"):
         is_transformer[slice(*net._pd2ppc_lookups["branch"].get(element, (0, 0)))] = True
@@ -69,12 +70,14 @@ def _grid(net: Any, tables: dict[str, Any]) -> Grid:
     closed = network.closed[:, None]
     return replace(
         network,
-        buses=numbers,
-        aliases={int(number): int(row) for number, row in zip(own, rows, strict=True) if numbers[row] != number},
+        buses=numbers[kept],
+        aliases={
+            int(number): int(places[row]) for number, row in zip(own, rows, strict=True) if numbers[row] != number
+        },
         series=np.reciprocal(ends("BR_R", "BR_X"), where=closed, out=np.zeros_like(network.series)),
         shunts=ends("BR_G", "BR_B") / 2,
         is_transformer=is_transformer,
-        has_source=network.has_source | _has_element(net, len(bus)),
+        has_source=network.has_source | _has_element(net, len(bus))[kept],
     )
 
 
@@ -87,7 +90,7 @@ def _has_element(net: Any, count: int) -> np.ndarray:
 
 
 def measurements_from_pandapower(net: Any) -> Measurements:
-    """`net.measurement` in this product's units and signs. Each id is the row's index there."""
+    """`net.measurement` in this product's units and signs. Each id is the row's index there, or a sum: '4+7'."""
     converted, tables = _convert(net)
     network, lookups = _grid(converted, tables), converted._pd2ppc_lookups
     records = []
@@ -110,7 +113,19 @@ def measurements_from_pandapower(net: Any) -> Measurements:
         records.append(
             {"id": row.Index, "kind": kind, **record, "value": sign * scale * row.value, "sigma": scale * row.std_dev}
         )
-    return from_records(records, f"{_SOURCE}'s measurements")
+    return _summed(from_records(records, f"{_SOURCE}'s measurements"), network)
+
+
+def _summed(table: Measurements, network: Grid) -> Measurements:
+    """As in pandapower, injections at buses that switches join add up, and repeated ones at a bus are averaged."""
+    ids, values, sigmas, kept = list(table.ids), table.values.copy(), table.sigmas.copy(), np.ones(len(table), bool)
+    for by_bus in network.split_injections(table.kinds, table.buses):
+        rows = sorted(row for repeats in by_bus for row in repeats)
+        weights = [table.sigmas[repeats] ** -2 for repeats in by_bus]
+        means = [np.average(table.values[repeats], weights=each) for repeats, each in zip(by_bus, weights, strict=True)]
+        ids[rows[0]], kept[rows[1:]] = "+".join(table.ids[row] for row in rows), False
+        values[rows[0]], sigmas[rows[0]] = sum(means), np.sqrt(sum(1 / each.sum() for each in weights))
+    return replace(table, ids=ids, values=values, sigmas=sigmas).select(kept)
 
 
 def _branch_end(net: Any, network: Grid, lookups: dict[str, Any], row: Any, place: str) -> dict[str, Any]:

@@ -67,6 +67,27 @@ def test_stiff_transformers_and_zero_injections_from_a_cold_start():
     assert phasor.estimate(network, phasor.simulate(network).measurements, zero_injections=True).chi_square == "passed"
 
 
+def test_injections_at_buses_that_a_switch_joins_add_up():
+    import pandapower as pp
+
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 5, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_switch(net, 1, 2, "b")
+    pp.create_loads(net, [1, 2], [2, 1], [0.5, 0.2])
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    for kind, bus, value in (("v", 0, 1), ("p", 1, 2), ("q", 1, 0.5), ("p", 2, 1), ("q", 2, 0.2)):
+        pp.create_measurement(net, kind, "bus", value, 0.01, bus)
+    estimate = phasor.estimate(net, net)
+    assert estimate.vm_pu == pytest.approx(net.res_bus.vm_pu[estimate.buses].to_numpy(), abs=1e-8)
+    assert estimate.readings["id"] == ["0", "1+3", "2+4"]
+    assert estimate.readings["sigma"] == pytest.approx(0.01 * np.sqrt([1, 2, 2]))
+    parts = [{"id": f"p_{bus}", "kind": "p", "bus": bus, "value": -1, "sigma": 0.01} for bus in (1, 2)]
+    with pytest.raises(InputError, match=r"p_2.*buses 1 and 2 one.*their sum"):
+        phasor.estimate(net, parts)
+
+
 def test_a_pandapower_network_with_switches_vector_groups_and_its_own_measurements():
     import pandapower as pp
 
