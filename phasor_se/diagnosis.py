@@ -7,7 +7,7 @@ import numpy as np
 from harmoscope.models.arrays import Bools
 from harmoscope.models.errors import EstimationError, listing
 from harmoscope.phasor_se.bad_data import likely_culprits
-from harmoscope.phasor_se.equations import ACTIVE, REACTIVE
+from harmoscope.phasor_se.equations import ACTIVE, MAGNITUDE, REACTIVE
 from harmoscope.phasor_se.measurements import Measurements
 from harmoscope.phasor_se.meters import Meters
 from harmoscope.phasor_se.wls import Problem, Solution
@@ -15,6 +15,7 @@ from harmoscope.phasor_se.wls import Problem, Solution
 _LOOSE_SIGMA = 0.1  # pu and radians
 _MOST_LOADING = 0.3  # of what a radian across its branches would carry
 _FEWEST_OF_KIND = 4
+_MOST_VOLTAGE_PU = 2.0
 
 
 def oversized_powers(problem: Problem, quantities: np.ndarray) -> bool:
@@ -24,6 +25,17 @@ def oversized_powers(problem: Problem, quantities: np.ndarray) -> bool:
     powers = problem.used & ~problem.exact & np.isin(quantities, (ACTIVE, REACTIVE))
     over = (np.abs(problem.values) > _MOST_LOADING * reach)[powers]
     return bool(over.sum() >= max(_FEWEST_OF_KIND, len(over) / 4))
+
+
+def check_voltage_unit(meters: Meters, table: Measurements, used: Bools) -> None:
+    """With few meters, voltages in V or kV fit as well as any: the estimate is just that many per unit."""
+    count = len(table)
+    rows = np.flatnonzero((used & meters.at_voltage & (meters.read == MAGNITUDE))[:count])
+    if len(high := rows[table.values[rows] > _MOST_VOLTAGE_PU]) > len(rows) / 2:
+        raise EstimationError(
+            f"{table.source}: the voltages {listing(meters.ids(high), 5)} are over {_MOST_VOLTAGE_PU:g} pu, which no "
+            "network has. Check their unit: divide V or kV, and their sigmas, by the bus's base voltage."
+        )
 
 
 def rejected_kinds(table: Measurements, removed: list[int]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from harmoscope.models.arrays import Bools, Floats
 from harmoscope.models.errors import EstimationError, InputError, listing, warn
 from harmoscope.phasor_se.bad_data import Cleaned, clean
-from harmoscope.phasor_se.diagnosis import barely_observable, failure, rejected_kinds
+from harmoscope.phasor_se.diagnosis import barely_observable, check_voltage_unit, failure, rejected_kinds
 from harmoscope.phasor_se.equations import ANGLE
 from harmoscope.phasor_se.measurements import Measurements, check_numbers
 from harmoscope.phasor_se.observability import Scope, Structure
@@ -55,6 +55,7 @@ class NetworkEstimator(ABC):
                 cleaned = self._solve(problem, scope, self._solver)
             if not cleaned.solution.converged:
                 cleaned = self._last_resort(problem, scope) or cleaned
+            check_voltage_unit(self.meters, table, cleaned.solution.problem.used)
             if not cleaned.solution.converged or cleaned.solution.singular:
                 raise failure(self.meters, cleaned.solution, self.settings.method)
         if kinds := rejected_kinds(table, cleaned.removed):

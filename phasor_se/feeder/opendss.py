@@ -17,6 +17,7 @@ from harmoscope.phasor_se.feeder.vocabulary import INJECTORS
 from harmoscope.phasor_se.feeder.worker import call, reached
 
 PHASES = "abc"
+LEAST_GROUNDING = 1e-4  # of a winding's own admittance; the least that holds its voltages to the ground
 _MOST_NODES = 300_000
 Node = tuple[str, int]  # a bus, and the number of a node in it; 0 is the ground
 
@@ -215,7 +216,8 @@ class _Reader:
             if number and (bus, number) not in self.index:
                 raise self.unsupported(
                     f"it connects to node {number} of bus {bus}, and only phases 1 to 3 are estimated. Ground the "
-                    "neutral (node 0), and reduce it out of the lines with kron=yes or reduce=yes"
+                    "neutral (node 0, or through a winding's rneut and xneut), and reduce it out of the lines with "
+                    "kron=yes or reduce=yes"
                 )
         return np.array(list(dict.fromkeys(self.index[node] for node in ends if node[1])), int)
 
@@ -256,15 +258,22 @@ class _Reader:
                 ) from None
             if value("model") == "1" and not ends[-1][1]:
                 constant_kva = kva * (self.dss.Solution.LoadMult() if value("status").lower() == "variable" else 1.0)
-        return Injector(name, self.placed(ends), grounded, constant_kva)
+        stars = self.stars(ends) if self.active.NumPhases() > 1 else []
+        if stars and name.startswith("load."):
+            grounded = float(self.dss.Properties.Value("rneut")) >= 0
+        return Injector(name, self.placed([node for node in ends if node not in stars]), grounded, constant_kva)
+
+    def stars(self, ends: list[Node]) -> list[Node]:
+        """A star point that nothing else touches is part of its element."""
+        stars = list(dict.fromkeys(node for node in ends if node[1] > 3))
+        self.users.update(stars)
+        return [node for node in stars if self.users[node] == 1]
 
     def element(self) -> Element:
         name, terminals = self.active.Name().lower(), self.terminals()
         ends, primitive = [node for terminal in terminals for node in terminal], self.primitive()
-        # A star point that nothing else touches is part of its element.
-        stars = list(dict.fromkeys(node for node in ends if node[1] > 3 and not name.startswith("line.")))
-        self.users.update(stars)
-        nodes = self.placed([node for node in ends if node not in stars or self.users[node] > 1])
+        stars = [] if name.startswith("line.") else self.stars(ends)
+        nodes = self.placed([node for node in ends if node not in stars])
         columns = {place: column for column, place in enumerate(nodes.tolist())}
         joins, own = np.zeros((len(ends), len(nodes) + len(stars)), np.int64), len(nodes)
         for conductor, node in enumerate(ends):
@@ -273,8 +282,13 @@ class _Reader:
         y = joins.T @ primitive @ joins
         links = self.links(name, terminals, primitive) @ joins
         if stars:
+            buses = np.array(
+                [node[0] for node in dict.fromkeys(ends) if node in self.index] + [bus for bus, _ in stars]
+            )
+            leaks = ((buses[own:, None] == buses) * y[own:]).sum(axis=1)  # through rneut and xneut
+            floating = np.abs(leaks) <= LEAST_GROUNDING * np.abs(y.diagonal()[own:])
             y = y[:own, :own] - y[:own, own:] @ np.linalg.pinv(y[own:, own:]) @ y[own:, :own]
-            for star in links.T[own:]:
+            for star in links.T[own:][floating]:
                 through = np.flatnonzero(star)
                 links[through] = links[through] * star[through, None] - links[through[:1]] * star[through[:1], None]
         return Element(name, nodes, y, links[links[:, :own].any(axis=1), :own])

@@ -308,6 +308,9 @@ class Script:
         for name, value in _named(words, "option"):
             if name in allowed.OPTIONS:
                 self._send("set", _assignment(name, value))
+            elif name == "cktmodel":
+                if value.lower().startswith("p"):
+                    raise _Refusal("a positive-sequence model is not supported. Give it as a MATPOWER case.")
             elif not allowed.SKIPPED_OPTIONS.fullmatch(name):
                 raise _Refusal(
                     f"the option {name} is not allowed: a script may only define a circuit, not write files or "

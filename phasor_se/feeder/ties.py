@@ -2,6 +2,7 @@
 
 A source's EMF, E = V + Z I, has the angles that the script gives it. On the PMUs' clock only the angles between its
 phases are kept. Its magnitudes are the voltmeters' to tell; where its bus lacks one, they are taken to be nearly equal.
+A load at the source's own bus is a part of I that no meter tells apart. It is taken from the script, and not trusted.
 A further source in the same network is just an injection.
 
 Behind a delta winding, nothing but small admittances ties the voltages to the ground. The currents into those sum to
@@ -16,7 +17,7 @@ from scipy import sparse
 from harmoscope.models.arrays import Complexes, Ints
 from harmoscope.phasor_se.equations import ACTIVE, IMAGINARY, REACTIVE, REAL, Equations, polar
 from harmoscope.phasor_se.feeder.graph import parts, picker
-from harmoscope.phasor_se.feeder.opendss import Source
+from harmoscope.phasor_se.feeder.opendss import LEAST_GROUNDING, Source
 from harmoscope.phasor_se.modular import residues
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 EXACT_SIGMA_PU = 1e-7
 _BALANCE_SIGMA_PU = 0.01
+_LOAD_SIGMA_SHARE = 0.3
 _LOOSE_SIGMA_PU = 0.1  # where grounded loads set the shared voltage, the meters must tell it
 _MOST_TIED = 150  # nodes in one row, which makes the factors dense among them
 
@@ -64,16 +66,24 @@ class Ties:
         own, impedance = picker(nodes, feeder.count), feeder.impedance_pu(source)
         turn = np.diag(np.exp(-1j * np.angle(source.emf_v)))
         emfs = sparse.csr_array(turn) @ own + sparse.csr_array(turn @ impedance) @ feeder.admittance[nodes]
-        first = emfs[[0]]
+        first, sigma = emfs[[0]], max(EXACT_SIGMA_PU, _LOAD_SIGMA_SHARE * self._load_drop_pu(source, emfs))
         self.anchors.append(len(self._rows))
         self.names.append(f"{source.name}:angle")
-        self._rows.append(_Row(nodes[0], IMAGINARY, EXACT_SIGMA_PU, True, first, first, own[[0]]))
+        self._rows.append(_Row(nodes[0], IMAGINARY, sigma, True, first, first, own[[0]]))
         for k, ratio in enumerate(residues(len(nodes) - 1, seed=5).tolist(), 1):
             phase, link = feeder.phases[nodes[k]], own[[k]] + ratio * own[[0]]
             self.names += [f"{source.name}:angle_{phase}", f"{source.name}:balance_{phase}"]
-            self._rows.append(_Row(nodes[k], REACTIVE, EXACT_SIGMA_PU, True, first, emfs[[k]], link))
+            self._rows.append(_Row(nodes[k], REACTIVE, sigma, True, first, emfs[[k]], link))
             self.balances.append((len(self._rows), nodes))
             self._rows.append(_Row(nodes[k], ACTIVE, _BALANCE_SIGMA_PU, False, first, emfs[[k]] - first, link))
+
+    def _load_drop_pu(self, source: Source, emfs: sparse.csr_array) -> float:
+        """What the script's loads at the source's own bus drop across its impedance."""
+        feeder, solved_v = self.feeder, self.feeder.circuit.solved_v
+        if solved_v is None or not feeder.loaded[source.nodes].any():
+            return 0.0
+        sizes_pu = np.abs(source.emf_v) / feeder.bases_v[source.nodes]
+        return float(np.abs(emfs @ (solved_v / feeder.bases_v) - sizes_pu).max())
 
     def _add_floating(self) -> None:
         feeder, circuit = self.feeder, self.feeder.circuit
@@ -88,7 +98,9 @@ class Ties:
                 labels, largest = islands[each.nodes], np.abs(each.admittance_s).max()
                 sums = (labels[:, None] == labels) @ each.admittance_s
                 if each.kind == "transformer":
-                    grounded.update(labels[np.abs(sums).max(axis=1) > 1e-4 * np.abs(each.admittance_s.diagonal())])
+                    grounded.update(
+                        labels[np.abs(sums).max(axis=1) > LEAST_GROUNDING * np.abs(each.admittance_s.diagonal())]
+                    )
                 leaks[each.nodes] += np.where(np.abs(sums.diagonal()) > 1e-14 * largest, sums.diagonal(), 0)
         loaded = islands[feeder.among(each.nodes for each in circuit.injectors if each.grounded)]
         members = picker(islands, islands.max() + 1).T.tocsr()

@@ -25,8 +25,10 @@ OPTIONS = _words("""
 SKIPPED_OPTIONS = re.compile(
     r"mode|number|stepsize|h|hour|sec|time|random|casename|nodewidth|daisysize|showexport|showreports|loadshapeclass"
     r"|demandinterval|diverbose|overloadreport|voltexceptionreport|defaultdaily|defaultyearly|mark.*|.*marker.*"
+    r"|harmonics|trapezoidal|zonelock|ueweight|lossweight|ueregs|lossregs|pricesignal|pricecurve|ldcurve|%mean|%stddev"
+    r"|sampleenergymeters|numallociterations|eventlogdefault|keeplist|genkw|genpf|capkvar|addtype|autobuslist"
 )
-"""Time series, reports and drawings: the circuit is always solved as one snapshot."""
+"""Time series, other studies, reports and drawings: the circuit is always solved as one snapshot."""
 
 SHAPES = _words("loadshape tshape priceshape growthshape spectrum")
 """These are defined by name alone, since a snapshot at the fundamental reads nothing from them."""

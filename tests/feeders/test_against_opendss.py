@@ -55,7 +55,11 @@ SCRIPTS = {
     "floating star points": TOWN
     + """new transformer.yd buses=[school.1.2.3.4 pump] conns=[wye delta] kvs=[12.47 .48] kvas=[300 300] xhl=4
     new load.pump bus1=pump conn=delta kv=.48 kw=150
+    new load.heater bus1=tie.1.2.3.4 kv=12.47 kw=90 model=2
     new capacitor.y bus1=mill bus2=mill.4.4.4 kv=12.47 kvar=300""" + BASES,
+    "a star point on a resistor": TOWN
+    + """new transformer.r buses=[school pump.1.2.3.4] conns=[delta wye] kvs=[12.47 .48] kvas=[300 300] wdg=2 rneut=.1
+    new load.pump bus1=pump.2 phases=1 kv=.277 kw=30""" + BASES,
     "three windings": TOWN
     + """new transformer.t windings=3 buses=[cross x y] conns=[wye wye delta] kvs=[12.47 4.8 .48] kvas=[900 900 300]
     new load.x bus1=x.2 phases=1 kv=2.77 kw=90
@@ -98,6 +102,23 @@ def test_each_rule_finds_a_reversed_meter(rule):
     estimate = phasor.estimate(feeders.example("town_feeder"), replace(table, values=values), bad_data=rule)
     assert estimate.bad == ["pf_mill_transformer.works_c"]
     assert feeders.gap_pu(estimate, voltages) < 1e-6
+
+
+def test_a_star_point_on_a_resistor_leaves_the_feeder_observable(tmp_path):
+    text = SCRIPTS["a star point on a resistor"]
+    voltages, table = feeders.from_opendss(text, "set loadmult=0.7")
+    at_source = np.array(table.buses) == "grid"
+    table = table.select(np.where(at_source, np.equal(table.kinds, "vm"), np.isin(table.kinds, ["p", "q"])))
+    assert feeders.gap_pu(phasor.estimate(feeders.written(tmp_path, text), table), voltages) < 1e-6
+
+
+def test_error_bars_cover_a_load_at_the_source_that_is_not_the_scripts(tmp_path):
+    text = SCRIPTS["a weak source"] + "\nnew load.g bus1=grid.1 phases=1 kv=39.8 kw=900"
+    voltages, table = feeders.from_opendss(text, "set loadmult=0.7")
+    estimate = phasor.estimate(feeders.written(tmp_path, text), table)
+    true = np.array([voltages[f"{bus}.{phase}"] for bus, phase in zip(estimate.buses, estimate.phases, strict=True)])
+    assert not estimate.bad and estimate.vm_pu == pytest.approx(np.abs(true), abs=1e-3)
+    assert (np.abs(np.angle(estimate.voltages_pu / true, deg=True)) < 2 * estimate.va_sigma_deg).all()
 
 
 def test_a_capacitor_is_no_injection():

@@ -188,6 +188,14 @@ def test_allocation_follows_the_head_meter(name, method, meters):
     assert estimate.readings["sigma"][row] == pytest.approx(-0.1 * estimate.readings["value"][row])
 
 
+def test_volts_in_place_of_per_unit_are_named_as_the_cause():
+    table = only(exact("rural_feeder")[0], "vm_station", "p_", "q_")
+    table = table.without(*only(table, "p_station", "q_station").ids)
+    volts = np.where(np.equal(table.kinds, "vm"), 7200, 1)
+    with pytest.raises(EstimationError, match=r"vm_station_a.* are over 2 pu"):
+        phasor.Estimator(example("rural_feeder"), table).estimate(table.values * volts, table.sigmas * volts)
+
+
 def test_a_load_whose_reading_is_lost_is_allocated():
     table = only(exact("town_feeder", 0.6)[0], "vm_head", "pf_head", "qf_head", "p_farm", "q_farm")
     kept = phasor.Estimator(example("town_feeder"), table, allocate=True)

@@ -36,6 +36,7 @@ FORBIDDEN = {
     "set loadmult=1 datap=inner": "datapath",
     "Solve datapath=inner": "datapath",
     "Set Bus=a inner": "bus",
+    "Set CktModel=Positive": "positive-sequence",
     "Set Editor=true": "editor",
     "Set Recorder=yes": "recorder",
     "Set TraceControl=yes": "tracecontrol",
@@ -102,6 +103,12 @@ def test_a_value_cannot_break_out_of_its_quotes(folder):
     name = 'g" usermodel "absent.dll'
     feeder = phasor.load_network(written(folder, SMALL + f"New [Generator.{name}] bus1=b kw=1 kv=12.47"))
     assert feeder.circuit.injectors[0].name == f"generator.{name}"
+
+
+def test_options_of_other_studies_do_not_keep_a_script_from_loading(folder):
+    with pytest.warns(HarmoscopeWarning, match="Set harmonics, Set trapezoidal"):
+        feeder = phasor.load_network(written(folder, SMALL + "Set CktModel=Multiphase harmonics=[5 7] trapezoidal=no"))
+    assert feeder.power_flow() == pytest.approx(phasor.power_flow(written(folder, SMALL)))
 
 
 def test_reports_are_skipped_and_named(folder):
