@@ -39,13 +39,11 @@ class NetworkEstimator(ABC):
         """From a table of the same meters, in which NaN is a lost reading."""
 
     def _solved(self, table: Measurements) -> Solved:
-        check_numbers(table)
-        if not (np.abs(table.values) > 0).any():
-            raise EstimationError(
-                f"{table.source}: every value is zero or empty, as in a plan of meters. Enter what they read, or make "
-                "readings with `harmoscope phasor simulate --meters`."
-            )
+        if np.isnan(table.values).all():
+            raise _only_a_plan(table, "empty")
         problem, scope = self.problem(table)
+        if not (np.abs(table.values) > 0).any():
+            raise _only_a_plan(table, "zero")
         with np.errstate(all="ignore"):  # a wild reading may overflow, and is then reported as what it is
             cleaned = self._solve(problem, scope, self._solver)
             for _ in range(_RETRIES):
@@ -155,6 +153,13 @@ class NetworkEstimator(ABC):
                 steps += robust.iterations
         there = replace(linearise(robust.problem, robust.state), converged=robust.converged, iterations=steps)
         return replace(cleaned, solution=there, iterations=steps)
+
+
+def _only_a_plan(table: Measurements, state: str) -> EstimationError:
+    return EstimationError(
+        f"{table.source}: every value is {state}, as in a plan of meters. Enter what they read, or make "
+        "readings with `harmoscope phasor simulate --meters`."
+    )
 
 
 Kind = TypeVar("Kind", bound=NetworkEstimator)

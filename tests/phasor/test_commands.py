@@ -126,7 +126,7 @@ def test_lost_readings_give_no_observability_unless_the_table_is_a_plan(cli):
     assert cli("phasor", "observe", "ieee14", table, "--json").json["unobservable_buses"] == [8]
     plan = lost(r"\w+_\d+")
     assert cli("phasor", "observe", "ieee14", plan, "--json").json["observable"]
-    assert "zero or empty" in cli("phasor", "estimate", "ieee14", plan).err
+    assert "every value is empty" in cli("phasor", "estimate", "ieee14", plan).err
     assert len(phasor.simulate("ieee14", plan).measurements) == 82
     assert (
         "sigma is missing"
@@ -138,6 +138,8 @@ def test_a_plan_is_not_taken_for_readings(cli):
     assert "Wrote plan.csv." in cli("phasor", "place", "ieee14", "--by", "pmu", "--out", "plan.csv").out
     result = cli("phasor", "estimate", "ieee14", "plan.csv")
     assert result.code == 4 and "every value is zero" in result.err
+    too_few = saved("".join(Path("plan.csv").read_text("utf-8").splitlines(True)[:3]))
+    assert "unobservable" in cli("phasor", "estimate", "ieee14", too_few).err
 
 
 def test_no_voltage_reading_and_no_convergence_exit_4(cli):
