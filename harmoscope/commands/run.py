@@ -60,16 +60,21 @@ def execute(args: argparse.Namespace) -> Outcome:
 
 def _run(live: "Stream", args: argparse.Namespace) -> Outcome:
     from harmoscope.live.interrupts import interrupts
+    from harmoscope.live.outlets import outliving_readers
 
     def interrupted() -> None:
         live.stop()
         if not live.started:  # the first run on a computer compiles for a while
             raise KeyboardInterrupt
 
+    def unread() -> None:
+        if not (args.out or args.sink or args.console):  # otherwise the run has more to do than to print
+            live.stop()
+
     excuse = threading.Timer(_SLOW_START_S, lambda: print(_EXCUSE, file=sys.stderr, flush=True))
     excuse.start()
     try:
-        with interrupts(interrupted), console_of(args) or nullcontext() as console, live:
+        with interrupts(interrupted), outliving_readers(unread), console_of(args) or nullcontext() as console, live:
             excuse.cancel()
             if console:
                 announce(console.show(live).url, args)

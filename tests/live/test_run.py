@@ -1,6 +1,7 @@
 """Whole runs, with both processes."""
 
 import json
+import os
 import re
 import signal
 import subprocess
@@ -176,6 +177,20 @@ def test_however_the_command_ends_the_file_is_good_the_outputs_are_safe_and_no_c
     with suppress(psutil.NoSuchProcess):
         wait_until(lambda: child.status() == psutil.STATUS_ZOMBIE)
     assert rows_in(out) == 64 and (ending == "SIGKILL" or json.loads(printed)["samples"] == 64)
+
+
+def test_a_run_outlives_its_terminal(tmp_path):
+    if not hasattr(os, "openpty"):
+        absent("needs pseudo-terminals")
+    (near, far), out = os.openpty(), tmp_path / "run.h5"
+    words = [sys.executable, "-m", "harmoscope", "run", "--seconds", "0.5", "--out", out]
+    with subprocess.Popen(words, stdout=far, stderr=far) as command:
+        os.close(far)
+        said = b""
+        while b"Reading" not in said:
+            said += os.read(near, 1000)
+        os.close(near)
+    assert command.returncode == 0 and rows_in(out) == 15360
 
 
 def test_simulate_serves_a_device_that_a_run_can_read(cli):
