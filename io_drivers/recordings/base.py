@@ -11,7 +11,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from harmoscope.io_drivers.recordings.clock import Clock, fit_clock
-from harmoscope.io_drivers.recordings.units import in_volts_or_amperes, seconds_per
+from harmoscope.io_drivers.recordings.units import in_volts_or_amperes, seconds_per, split_heading
 from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.errors import HarmoscopeError, HarmoscopeWarning, InputError, warn
 
@@ -130,7 +130,14 @@ class Recording:
     @property
     def channel_set(self) -> tuple[str, ...]:
         """Recordings in which this is the same follow each other in time."""
-        return tuple(sorted(channel.name.casefold() for channel in self.channels))
+        return tuple(sorted(self._plain_names))
+
+    @cached_property
+    def _plain_names(self) -> list[str]:
+        """A signal's name needs no unit to tell it from another, as load_V and load_mA do."""
+        names = (channel.name for channel in self.channels)
+        stems = [(split_heading(n)[0] if n[:2].casefold() in ("v_", "i_", "e_") else n).casefold() for n in names]
+        return stems if len(set(stems)) == len(stems) else [channel.name.casefold() for channel in self.channels]
 
     @property
     def factors(self) -> Floats:
@@ -139,7 +146,7 @@ class Recording:
 
     def columns_like(self, other: "Recording") -> list[int]:
         """Where the channels of another with the same `channel_set` are in this one."""
-        own, theirs = ([channel.name.casefold() for channel in item.channels] for item in (self, other))
+        own, theirs = self._plain_names, other._plain_names
         return list(range(len(own))) if own == theirs else [own.index(name) for name in theirs]
 
     @cached_property
@@ -162,6 +169,14 @@ class Recording:
         if own:
             warn(f"{self.path}: the file's own timing, at {own.rate_hz:.7g} Hz, is set aside for {given_hz:.7g} Hz.")
         return Clock(given_hz, own.start_s if own and not self.time_unit_is_assumed else 0.0)
+
+    def clock_at(self, rate_hz: float) -> Clock | None:
+        """The clock at this very rate, if that reproduces the file's times to within their rounding."""
+        if self.source.time_windows is None or self.stated_rate_hz or self.options.rate_hz:
+            return None
+        with reading(self.path, self.format_name):
+            clock = fit_clock(self.source.time_windows(), rate_hz, self.times_are_exact, self.variable_step)
+        return clock if clock and clock.is_even and clock.rate_hz == rate_hz else None
 
     def blocks(self) -> Iterator[Block]:
         """Every stored row, as float64, with NaN for a sample that is missing or out of range."""

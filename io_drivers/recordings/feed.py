@@ -39,8 +39,10 @@ class Feed:
         self.units = tuple("" if column is None else units[column] for column in self._columns)
         self._grid_hz = max(track.rate_hz for track in tracks)
         origin_utc = tracks[0].origin_utc if all(track.origin_utc for track in tracks) else None
-        self._starts_s = [track.start_after(origin_utc) for track in tracks]
-        self.start_s = self._latest_start_s = max(self._starts_s)
+        stored_s = [track.start_after(origin_utc) for track in tracks]
+        self._starts_s = [start_s + lead_s for start_s, lead_s in zip(stored_s, self._leads_s(), strict=True)]
+        self._latest_start_s = max(self._starts_s)
+        self.start_s = max(stored_s)
         """The time of the first row."""
         if origin_utc is None and _UNIX_TIMES_S[0] < self.start_s < _UNIX_TIMES_S[1]:
             origin_utc, self.start_s = datetime.fromtimestamp(self.start_s, UTC), 0.0
@@ -86,6 +88,12 @@ class Feed:
             )
         if empty:
             raise InputError(f"{self._place}: there are no samples. Check that it is the right file.")
+
+    def _leads_s(self) -> list[float]:
+        """Where times are rounded alike, and to more than a step, the first ones alone would misalign the tracks."""
+        doubts_s = [track.start_doubt_s for track in self._tracks]
+        coarse = min(doubts_s) * self._grid_hz > 0.5 and max(doubts_s) < 1.1 * min(doubts_s)
+        return [track.start_lead_s if coarse else 0.0 for track in self._tracks]
 
     def _decimation(self, bench_rate_hz: float | None) -> int:
         if bench_rate_hz is None or self._grid_hz <= 2 * bench_rate_hz * (1 + 1e-9):
@@ -200,9 +208,9 @@ def _by_track(recordings: list[Recording], asked: list[str]) -> list[list[Record
     """Files with the same channels go together, unless a column that is `asked` for names one of the files."""
     groups: dict[object, list[Recording]] = {}
     for recording in recordings:
-        names = recording.channel_set
+        names = {channel.name.casefold() for channel in recording.channels}
         apart = any(name.casefold() not in names and names_a_file(name, recording) for name in asked)
-        groups.setdefault(id(recording) if apart else names, []).append(recording)
+        groups.setdefault(id(recording) if apart else recording.channel_set, []).append(recording)
     return list(groups.values())
 
 

@@ -85,6 +85,16 @@ def _time_error(recording: Recording, block: Block, time_s: Floats, rows_before:
     )
 
 
+def _spread_repeats(steps: Floats) -> None:
+    """Rows that share a time are no duplicates if the step beside them leaves room for just so many."""
+    edges = np.flatnonzero(np.diff(steps == 0, prepend=False, append=False)).reshape(-1, 2)
+    for start, stop in edges.tolist():
+        for beside in (stop, start - 1):
+            if 0 <= beside < len(steps) and steps[beside] == stop - start + 1:
+                steps[start:stop] = steps[beside] = 1
+                break
+
+
 class _Placer:
     """Finds the row of the grid that each sample belongs in. It follows a slow drift of the times from the grid."""
 
@@ -116,11 +126,11 @@ class _Placer:
         """For fine times: a step of three leaves two rows lost."""
         steps = np.diff(positions, prepend=self.next_row - 1 + self.offset)
         whole = np.rint(steps)
-        ordinary = whole == 1
         errors = (steps - whole)[whole < 2]
         if len(errors) and (np.abs(errors).max() > width + 0.25 or abs(errors.sum()) > 1 + 1e-3 * len(errors)):
             return None
-        if (whole[~ordinary] == 0).any():
+        _spread_repeats(whole)
+        if not whole.all():
             warn(f"{self.path}: some rows repeat the time of the row before. The last of each is used.")
         return self.next_row - 1 + np.cumsum(whole.astype(np.int64))
 

@@ -15,6 +15,8 @@ def from_memory(samples: Any, options: ReadOptions) -> list[Recording]:
     try:
         if isinstance(samples, np.ndarray) and samples.dtype.names:
             samples = {name: samples[name] for name in samples.dtype.names}
+        if hasattr(samples, "to_frame"):  # a series
+            samples = samples.to_frame()
         if not hasattr(samples, "keys"):
             return [from_matrix(_real(samples), options)]
         variables = [variable for name in samples for variable in _column(str(name), samples[name])]

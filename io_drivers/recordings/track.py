@@ -43,6 +43,8 @@ class Track:
         if len({start_s for start_s, _, _ in self._files}) == len(files):
             self._files.sort(key=lambda entry: entry[0])  # a shell lists part 10 before part 2
         self.start_doubt_s = _start_doubt_s(self._files[0][2])
+        self.start_lead_s = self._files[0][2].lead_s
+        """What rounding took off the first time, as the later ones show."""
 
     def start_after(self, origin_utc: datetime | None) -> float:
         """The time of the first row: after `origin_utc`, or else on the files' own clock."""
@@ -148,4 +150,6 @@ def _clock(file: Recording, bench_rate_hz: float | None) -> Clock:
         )
     if not clock.is_even and bench_rate_hz and math.isclose(clock.rate_hz, bench_rate_hz, rel_tol=0.02):
         return replace(clock, rate_hz=bench_rate_hz)
+    if bench_rate_hz and 0 < abs(clock.rate_hz / bench_rate_hz - 1) < 0.02:  # a few coarse times fit several rates
+        return file.clock_at(bench_rate_hz) or clock
     return clock

@@ -93,6 +93,14 @@ def test_a_row_written_twice_counts_once():
         np.testing.assert_array_equal(fed({"time_s": (rows / 30720).round(8), "n": rows})[1][:, 0], np.arange(500))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stamp", [76, 79])
+def test_a_time_that_sticks_and_catches_up_loses_no_row(stamp):
+    rows = np.arange(500)
+    times_s = (np.where((rows == 77) | (rows == 78), stamp, rows) / 30720).round(8)
+    np.testing.assert_array_equal(fed({"time_s": times_s, "n": rows})[1][:, 0], rows)
+
+
 UNEVEN = {
     "jitter": lambda rng: (np.arange(9000) + rng.uniform(-0.15, 0.15, 9000)) / 30720,
     "wide jitter": lambda rng: (np.arange(9000) + rng.uniform(-0.45, 0.45, 9000)) / 30720,

@@ -170,3 +170,30 @@ def test_decimation_does_not_spread_a_gap():
 def test_a_column_that_the_map_gives_away_is_said_to_be_taken(tmp_path):
     with pytest.raises(InputError, match="for v_2 that --map has left free"):
         fed(part(tmp_path, "a.csv"), BOTH, column_map={"i_G2": "v_2"})
+
+
+@pytest.mark.filterwarnings("ignore:.*do not cover the same time")
+@pytest.mark.parametrize(
+    ("rate_hz", "time_format"), [(30720, "%.3f"), (30720, "%.4f"), (20000, "%.4f"), (7680, "%.3f")]
+)
+@pytest.mark.parametrize("late", [0, 1, 7, 40])
+def test_files_with_coarse_times_are_aligned_to_the_sample(tmp_path, rate_hz, time_format, late):
+    rows = np.arange(1500.0)
+    paths = [
+        saved(tmp_path, csv_text(own / rate_hz, own[:, None], f"time_s,{name}", time_format), f"{name}.csv")
+        for name, own in (("v_2", rows[late:]), ("i_G2", rows[:-100]))
+    ]
+    np.testing.assert_array_equal(fed(paths, BOTH, bench_rate_hz=rate_hz)[1], np.c_[rows, rows][late:-100])
+
+
+def test_files_are_joined_though_their_headings_spell_the_units_differently(tmp_path):
+    second = csv_text(TIME_S[150:], VALUES[150:, ::-1] * [1e3, 1], "time_s,i_G2_mA,v_2_V")
+    paths = [part(tmp_path, "1.csv", slice(150)), saved(tmp_path, second)]
+    np.testing.assert_allclose(fed(paths, BOTH)[1], VALUES)
+
+
+@pytest.mark.parametrize(("time_format", "rate_hz"), [("%.3f", 30720), ("%.8f", 30722)])
+def test_the_bench_s_rate_is_taken_only_where_the_times_allow_it(tmp_path, time_format, rate_hz):
+    time_s = np.arange(1400) / rate_hz
+    path = saved(tmp_path, csv_text(time_s, waves(time_s), time_format=time_format))
+    assert fed(path, BOTH, bench_rate_hz=30720)[0].sample_rate_hz == rate_hz

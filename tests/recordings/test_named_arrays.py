@@ -83,6 +83,7 @@ def test_the_time_of_a_table_in_memory(samples, start_utc):
 
 def test_an_index_that_counts_the_rows_is_no_time():
     assert fed(pd.DataFrame(COLUMNS), bench_rate_hz=5000)[0].sample_rate_hz == 5000
+    assert fed(pd.Series(VALUES[:, 0], index=TIME_S), bench_rate_hz=5000)[0].sample_rate_hz == 4000
 
 
 @pytest.mark.parametrize("properties", [{}, {"wf_increment": 1.0}])
