@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import signal
 import subprocess
 import sys
 
@@ -197,3 +198,17 @@ def test_the_api_forgives_or_explains_likely_slips(run_file, tmp_path):
         harmoscope.replay("radial", samples.T)
     with pytest.raises(harmoscope.InputError, match="Did you mean 'v_2'"):
         harmoscope.Estimator("radial").process(samples[:9]).waveform("v2")
+
+
+def test_a_replay_that_is_terminated_leaves_nothing(cli, record, tmp_path, monkeypatch):
+    def terminate(*_):
+        assert list(tmp_path.iterdir()) and signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr("harmoscope.replaying._check_something_came", terminate)
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        assert cli("replay", "five_node", record, "--out", tmp_path / "a.h5").code == 130
+        assert (list(tmp_path.iterdir()), signal.getsignal(signal.SIGTERM)) == ([], signal.SIG_DFL)
+    finally:
+        signal.signal(signal.SIGTERM, before)
