@@ -21,7 +21,7 @@ from harmoscope.text import shortened
 
 _ROW_MM, _MARGIN_MM, _TWO_COLUMNS_MM = 27, 16, 140
 _CYCLES, _MOST_POINTS, _DOTS, _MOST_EVENTS = 3, 4000, 220, 100
-_ALL_ODD_TICKS = 12
+_TICK_MM, _BESIDE_MM = 4.5, 18  # for an order's label; for the labels beside a panel
 _INTO_WAVE_S = 0.025
 _LINE_STYLES = ("-", (0, (4, 1.5)), (0, (1, 1)))
 _PHASE_COLOURS = {"a": ESTIMATED, "b": "#0b2a5b", "c": "#7db3f5"}
@@ -39,7 +39,7 @@ def overview(choice: Choice) -> Picture:
         grid = figure.subplots(len(traces), 2, sharex="col", squeeze=False)
         for k, (left, right) in enumerate(grid):
             _draw_waves(left, choice, traces, samples, [k], by_phase=False)
-            _draw_spectrum(right, choice, traces[k], spectra, k)
+            _draw_spectrum(right, choice, traces[k], spectra, k, 2)
             right.set_title(_distortion(spectra, k))
         _label_time(grid[-1, 0], samples)
         grid[-1, 1].set_xlabel(f"Order, {choice.stretch(windows)}")
@@ -73,7 +73,7 @@ def spectra(choice: Choice) -> Picture:
     with picture(choice.width_mm, (_ROW_MM + 7) * rows + _MARGIN_MM) as figure:
         for k, trace in enumerate(traces):
             axes = figure.add_subplot(rows, columns, k + 1)
-            _draw_spectrum(axes, choice, trace, found, k)
+            _draw_spectrum(axes, choice, trace, found, k, columns)
             axes.set_title(caption(trace))
             axes.set_title(_distortion(found, k), loc="right", color=MUTED)
             if k >= len(traces) - columns:
@@ -160,12 +160,20 @@ def _label_time(axes: Axes, samples: Samples) -> None:
         axes.set_xlim(samples.time_s[0], samples.time_s[-1])
 
 
-def _draw_spectrum(axes: Axes, choice: Choice, trace: Trace, found: Overview, k: int) -> None:
+def _order_ticks(max_order: int, panel_mm: float) -> list[int]:
+    """Every odd order if there is room, and otherwise some of the orders 6 k + 1."""
+    least = _TICK_MM * max_order / panel_mm
+    if least <= 2:
+        return list(range(3, max_order + 1, 2)) or [2]
+    step = 6 * math.ceil(least / 6)
+    return [3] * (step == 6 or max_order <= step) + list(range(1 + step, max_order + 1, step))
+
+
+def _draw_spectrum(axes: Axes, choice: Choice, trace: Trace, found: Overview, k: int, columns: int) -> None:
     orders, rms, sigma = np.arange(2, choice.max_order + 1), found.rms[k], found.rms_sigma[k]
     whole = fundamental(rms, sigma)
     axes.set_xlim(1, choice.max_order + 1)
-    odd = range(3, choice.max_order + 1, 2)
-    axes.set_xticks([order for order in odd if order == 3 or order % 6 == 1 or len(odd) <= _ALL_ODD_TICKS] or [2])
+    axes.set_xticks(_order_ticks(choice.max_order, choice.width_mm / columns - _BESIDE_MM))
     axes.grid(axis="x", visible=False)
     if np.isnan(whole):
         _say(axes, "unknown" if np.isnan(rms[1]) else "no fundamental")

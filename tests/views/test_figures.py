@@ -98,6 +98,13 @@ def test_a_comparison_fits_one_column(run):
         assert len(boxes) > 1 and all(left.x1 < right.x0 for left, right in pairwise(boxes))
 
 
+def test_orders_can_be_read_in_an_overview_of_one_column(run):
+    figure = run.plot("overview", ["v_5"], width_mm=88)
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[1].get_xticklabels()]
+    assert len(boxes) > 2 and all(right.x0 - left.x1 > left.width / 4 for left, right in pairwise(boxes))
+
+
 @pytest.mark.parametrize("kind", ["diagram", "map"])
 def test_names_stay_text(awkward, tmp_path, kind):
     awkward.plot(kind, out=tmp_path / "f.svg")
