@@ -55,6 +55,14 @@ def test_hdf5_attributes_give_the_rate_and_the_units(tmp_path, owner):
     check(tmp_path / "a.h5")
 
 
+def test_hdf5_scaling_that_is_not_applied_is_named(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["v_2"], file["i_G2"], file.attrs["sample_rate"] = *VALUES.T, 4000
+        file["v_2"].attrs["scale_factor"], file["i_G2"].attrs["scale_factor"] = 0.01, 1.0
+    with pytest.warns(UserWarning, match="add_offset of v_2 are not applied"):
+        check(tmp_path / "a.h5")
+
+
 def test_an_hdf5_table(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["log"] = np.rec.fromarrays([TIME_S * 1e3, np.full(300, b"ok"), *VALUES.T], names="t_ms,note,v_2,i_G2")

@@ -10,7 +10,7 @@ from harmoscope.io_drivers.hdf5 import open_hdf5
 from harmoscope.io_drivers.recordings.base import MAX_CHANNELS, ReadOptions, Recording
 from harmoscope.io_drivers.recordings.formats._matlab import matlab_variables
 from harmoscope.io_drivers.recordings.variables import Variable, from_variables
-from harmoscope.models.errors import InputError
+from harmoscope.models.errors import InputError, listing, warn
 
 if TYPE_CHECKING:
     import h5py
@@ -21,6 +21,7 @@ _MAX_CHUNK_BYTES = 2**28
 _MAX_COMPRESSION = 2000  # deflate cannot pass 1032
 _SMALL_BYTES = 2**20
 _INDEX_BYTES = 2**17
+_NO_SCALING = {"scale_factor": 1, "add_offset": 0}  # netCDF's names for how counts become values
 
 
 def recognises(path: str, head: bytes) -> bool:
@@ -36,19 +37,27 @@ def read(path: str, options: ReadOptions) -> list[Recording]:
     tree = _Group(file)
     subsystem = _node(file["#subsystem#/MCOS"]) if "#subsystem#/MCOS" in file else None
     variables = matlab_variables(tree, subsystem)
-    return from_variables(path, "MAT level 7.3" if file.userblock_size else "HDF5", _described(variables), options)
+    kind = "MAT level 7.3" if file.userblock_size else "HDF5"
+    return from_variables(path, kind, _described(path, variables), options)
 
 
-def _described(variables: list[Variable]) -> list[Variable]:
+def _described(path: str, variables: list[Variable]) -> list[Variable]:
     """With the units in their datasets' attributes, and then the single numbers in those and in their groups'."""
-    described, owners = [], {}
+    described, owners, scaled = [], {}, []
     for variable in variables:
         item = getattr(variable.data, "dataset", variable.data)
         if hasattr(item, "attrs") and not variable.unit and not isinstance(variable.data, _Field):
             variable = replace(variable, unit=_unit(item))
+            if any(np.any(item.attrs.get(key, plain) != plain) for key, plain in _NO_SCALING.items()):
+                scaled.append(variable.name)
         described.append(variable)
         while hasattr(item, "attrs") and item.name and item.name not in owners and not item.name.startswith("/#"):
             owners[item.name], item = item, item.parent
+    if scaled:
+        warn(
+            f"{path}: the scale_factor and add_offset of {listing(scaled)} are not applied, so the values are as "
+            "stored. Give them as each meter's scale and offset, or save the file unpacked."
+        )
     return described + [
         Variable(f"{place.replace('/', '.')}.{key}".lstrip("."), np.ravel(item.attrs[key]))
         for place, item in owners.items()
