@@ -289,7 +289,7 @@ def simulate(
         _simulator(network, sweep),
         None if meters is None else _first_snapshot(meters),
         pmus=pmus,
-        load_scales=load_scales,
+        load_scales=np.ravel(load_scales).tolist(),
         snapshots=snapshots,
         noise=noise,
         gross_errors=gross_errors,

@@ -47,7 +47,8 @@ class Estimate(ABC):
         self.degrees_of_freedom = self._solution.problem.degrees_of_freedom
         self.residual_limit, self.gave_up = self._cleaned.limit, self._cleaned.gave_up
         self.buses = self._meters.network.buses
-        self.va_deg: Floats = np.degrees(self._solution.state[:, 0]) + self._blanks[:, 0]
+        turned_deg = np.degrees(self._solution.state[:, 0])
+        self.va_deg: Floats = turned_deg - 360 * np.rint(turned_deg / 360) + self._blanks[:, 0]
         self.vm_pu: Floats = self._solution.state[:, 1] + self._blanks[:, 1]
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from harmoscope import EstimationError, HarmoscopeWarning, phasor
@@ -132,6 +133,14 @@ def test_lost_readings_give_no_observability_unless_the_table_is_a_plan(cli):
         "sigma is missing"
         in cli("phasor", "simulate", "ieee14", "--meters", lost("p_3", cells=","), "--out", "s.csv").err
     )
+
+
+def test_angles_are_given_in_the_range_that_pmus_use():
+    table = phasor.simulate("ieee14", [], pmus=range(1, 15), load_scales=1.1, noise=0).measurements
+    values = np.where(np.isin(table.kinds, ["va", "ia"]), (table.values + 10) % 360 - 180, table.values)
+    estimate = phasor.Estimator("ieee14", table).estimate(values)
+    assert estimate.va_deg == pytest.approx(values[np.equal(table.kinds, "va")])
+    assert estimate.va_deg.min() < -170 + 1e-6 and estimate.va_deg.max() > 170
 
 
 def test_a_plan_is_not_taken_for_readings(cli):
