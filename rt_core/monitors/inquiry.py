@@ -1,6 +1,7 @@
 """What the monitors and the wiring check share: a bench's meters, their cycles, and the responses to judge them by."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,8 +10,9 @@ from harmoscope.models.arrays import Complexes, Floats, Ints
 from harmoscope.models.bench import Bench
 from harmoscope.rt_core.monitors.cycles import DEPTH, LEAST_NOISE_PU, Cycles, measure_noise
 from harmoscope.rt_core.monitors.diagnosis import Verdict, diagnose
-from harmoscope.rt_core.monitors.evidence import Observation, observe
+from harmoscope.rt_core.monitors.evidence import EXACT, Explanation, Fit, Observation, observe
 from harmoscope.rt_core.monitors.responses import Ports, Response
+from harmoscope.rt_core.noise import white_sigmas
 
 _RESPONSE_STEP = 1e-3  # of the frequency; what is left is well within the doubt about any element
 
@@ -65,6 +67,22 @@ class Inquiry:
 
     def observe(self, cycles: Complexes, columns: Ints) -> Observation:
         return observe(cycles, columns, self.noise, self._tolerances, self.response, self.cycles.frequency_error)
+
+    def aliases_explain(self, cycles: Complexes, columns: Ints, samples: Floats) -> bool:
+        """Whether these cycles' misfit may be what folds down from above half the sample rate.
+
+        That shows in the `samples` as roughness beyond their white noise. It repeats, so no averaging removes it.
+        """
+        rough, white = measure_noise(samples, self.bases), white_sigmas(np.nan_to_num(samples)) / self.bases
+        folded = np.where(rough > 1.2 * white, rough**2 - white**2, 0)[columns] * 2 / self.cycles.length
+        if not folded.any():
+            return False
+        seen = self.observe(cycles, columns)
+        aliases = np.broadcast_to(np.diag(np.sqrt(folded)), (*seen.phasors.shape, len(columns)))
+        fit = Fit(
+            Explanation(replace(seen, spread=np.concatenate([seen.spread, aliases], axis=2)), self.response), EXACT
+        )
+        return fit.misfit <= fit.limit
 
     def diagnose(self, seen: Observation, reference: Complexes | None = None) -> Verdict:
         def switched(name: str) -> Response:

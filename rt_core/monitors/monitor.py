@@ -211,7 +211,7 @@ class Monitor:
         self._episode = None
         self._cases = [*self._cases[1 - _MOST_CASES :], mean]
         self._screen.recall(self._cases)
-        if verdict.mismatch and self._mismatch_at is None:
+        if verdict.mismatch and self._mismatch_at is None and not self._aliased():
             self._raise("model_mismatch", "")
             self._mismatch_at = self._clock
         # A meter that drifts is measured against the state before it began, so that must not be replaced.
@@ -219,6 +219,10 @@ class Monitor:
         if steady and novelty > _NOVELTY and (nearest is None or not verdict.suspects):
             reference = _Reference(mean, frozenset({*self._aside, *self._absent}))
             self._references = [*self._references[1 - _MOST_REFERENCES :], reference]
+
+    def _aliased(self) -> bool:
+        cycles, samples = self._cycles.phasors[-LONG_CYCLES:], self._samples[-LONG_CYCLES * self._cycles.length :]
+        return self._inquiry.aliases_explain(cycles, self._columns, samples)
 
     def _mind_the_calm(self) -> None:
         """Note that the bench file fits. After a minute of that, the next misfit is news again."""

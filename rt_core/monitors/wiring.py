@@ -80,6 +80,8 @@ def _judge(bench: Bench, inquiry: Inquiry, cycles: Complexes, raw: Floats, value
             unchecked = sorted(set(columns.tolist()) - search.checked(columns))
             found.unchecked = [inquiry.names[k] for k in unchecked if inquiry.names[k] not in named]
             found.fit, found.subject = _fit(verdict, inquiry)
+            if found.fit == "model_mismatch" and inquiry.aliases_explain(cycles, columns, values):
+                found.fit = "good"
             break
         clipped[column], usable[column] = True, False
     kinds = (("dead", dead), ("clipped", clipped))

@@ -1,5 +1,6 @@
 """Seeded faults, through the whole estimator."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ import harmoscope
 from harmoscope.io_drivers.plant import Plant
 from harmoscope.models.bench_file import parse_bench
 from harmoscope.models.errors import HarmoscopeWarning
+from support.feeders import feeder
 from support.records import bases, bench_text, edited, per_unit, record, simulated
 
 RATE = 30720
@@ -238,3 +240,11 @@ def test_classic_has_no_monitors():
 def test_a_failed_voltage_meter_raises_no_dip_before_it_is_named(kind):
     _, events = live("five_node", spoilt(simulated("five_node", 1.0)[0], "v_2", kind))
     assert [(event["kind"], event["subject"]) for event in events] == [("bad_meter", "v_2")]
+
+
+@pytest.mark.parametrize(("error_pct", "expected"), [(0, []), (3, [("model_mismatch", "")])])
+def test_ringing_that_folds_onto_the_orders_is_no_mismatch_but_wrong_values_are(error_pct, expected):
+    bench = replace(FIVE_NODE if error_pct else feeder(20), sample_rate_hz=7680)
+    raw = Plant(bench, int(error_pct > 0), {"element_error_pct": error_pct}).advance(4000)[0]
+    assert named(harmoscope.replay(bench, raw).events) == expected
+    assert harmoscope.check(bench, raw)["wiring"]["fit"] == ("model_mismatch" if error_pct else "good")
