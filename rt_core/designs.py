@@ -34,7 +34,7 @@ class Configuration:
 class Change:
     """New values for some fields of the configuration, in force from `sample` on.
 
-    At sample 0, `opening_samples` asks for the first state to be fitted to so many samples, not started from ignorance.
+    `opening_samples` asks for the state at `sample` to be fitted to so many samples from there on.
     `late_samples` counts the estimates before `sample` that were made with the wrong model, as in a live run.
     """
 

@@ -66,8 +66,11 @@ class Engine:
         """
         first, end = self.position, self._samples.end - (0 if final else self._lag)
         end = max(first, end if before is None else min(end, before))
-        if not final and first == 0 and any(change.opening_samples > self._samples.end for change in self._pending):
-            end = 0
+        for change in () if final else self._pending:
+            if change.sample >= end:
+                break
+            if change.sample + change.opening_samples > self._samples.end:
+                end = max(first, change.sample)
         out = np.empty((end - first, padded(len(self._designs.signals))))
         while self.position < end:
             while self._pending and self._pending[0].sample <= self.position:
@@ -154,6 +157,9 @@ class Engine:
             self._start_varying(state, covariance)
         else:
             self._state = new.steady.to_modal @ state
+            opening = new.select(self._samples[self.position : self.position + change.opening_samples])
+            if len(opening) and not np.isnan(opening.sum()):  # a slow gain would keep a quick one's error for long
+                self._state = new.steady.refitted(self._state, old.gain.p, opening)
 
 
 def _marks(design: Design, switched: set[str]) -> Floats:

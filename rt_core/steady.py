@@ -191,10 +191,13 @@ class SteadyFilter:
 
     def first_state(self, samples: Floats) -> Floats:
         """The modal state at the first of these samples that explains them best."""
-        r = self.adjoints(samples, np.zeros(self.states))[1][0]
-        prior = self.gain.model.first_covariance
-        spread = np.eye(len(prior)) + self.learnt(len(samples)) @ prior
-        return self.to_modal @ (prior @ np.linalg.solve(spread, self.to_modal.T @ r))
+        return self.refitted(np.zeros(self.states), self.gain.model.first_covariance, samples)
+
+    def refitted(self, state: Floats, doubt: Floats, samples: Floats) -> Floats:
+        """A modal `state` in the light of the samples that follow, if it has this covariance beyond the steady one."""
+        r = self.adjoints(samples, state)[1][0]
+        spread = np.eye(len(doubt)) + self.learnt(len(samples)) @ doubt
+        return state + self.to_modal @ (doubt @ np.linalg.solve(spread, self.to_modal.T @ r))
 
     def respond(self, cycles_per_sample: Floats, phasors: Complexes) -> Complexes:
         """The estimates' phasors (frequencies x signals) when the meters hold these phasors for ever."""

@@ -11,6 +11,7 @@ from typing import Protocol
 from harmoscope.models.arrays import Floats
 from harmoscope.rt_core.designs import Change, Configuration, Designs
 from harmoscope.rt_core.events import Event
+from harmoscope.rt_core.supply_steps import LEAD_CYCLES, SupplySteps
 from harmoscope.rt_core.tape import Tape
 from harmoscope.rt_core.tuning import Tuner
 
@@ -44,33 +45,44 @@ class Retuning:
     def __init__(self, designs: Designs, *, holds_back: bool) -> None:
         self._tuner, self._holds_back = Tuner(designs, live=not holds_back), holds_back
         rate_hz = designs.sample_rate_hz
-        self.span = range(max(round(_SPAN_CYCLES * rate_hz / designs.bench.frequency_hz), _LEAST_SPAN_SAMPLES))
-        size, epoch_samples = len(designs.model((), ()).f) / _CHEAP_STATES, _EPOCH_SPANS * len(self.span)
+        self._tuned = range(max(round(_SPAN_CYCLES * rate_hz / designs.bench.frequency_hz), _LEAST_SPAN_SAMPLES))
+        size, epoch_samples = len(designs.model((), ()).f) / _CHEAP_STATES, _EPOCH_SPANS * len(self._tuned)
         self._check_samples = epoch_samples * math.ceil(size / 2)
         self._rest_samples = max(epoch_samples * math.ceil(size**3 / 4), self._check_samples)
         self._large = designs.large
         self._notice_samples = round(_LIVE_NOTICE_S * rate_hz)
+        self._steps = SupplySteps(designs, self._tuner) if holds_back and not designs.large else None
+        self.span = self._tuned
 
     @property
     def horizon(self) -> int | None:
-        return max(self.span.start - (_EPOCH_SPANS - 1) * len(self.span), 0) if self._holds_back else None
+        return max(self._tuned.start - (_EPOCH_SPANS - 1) * len(self._tuned), 0) if self._holds_back else None
 
     def look(self, samples: Floats, configuration: Configuration) -> Findings:
-        span, horizon, tuned = self.span, self.horizon, self._tuner.tune(samples, configuration)
+        first, span, horizon = self.span.start, self._tuned, self.horizon
+        own = samples[span.start - first :]
+        tuned = self._tuner.tune(own, configuration) if len(own) else configuration
         wait = self._rest_samples if span.start and tuned != configuration else self._check_samples
-        self.span = range(span.start + wait, span.stop + wait)
-        if horizon is not None and span.start == 0:
-            return [Change(0, tuned.intensities, tuned.sigmas, opening_samples=len(samples))], []
-        if tuned == configuration:
-            return [], []
+        self.span = self._tuned = range(span.start + wait, span.stop + wait)
         if horizon is None:
-            return [Change(span.stop + self._notice_samples, tuned.intensities, tuned.sigmas)], []
+            later = Change(span.stop + self._notice_samples, tuned.intensities, tuned.sigmas)
+            return [later] * (tuned != configuration), []
+        if self._steps:
+            self.span = range(max((self.horizon or 0) - LEAD_CYCLES * self._steps.period, 0), self.span.stop)
+        if span.start == 0:
+            return [Change(0, tuned.intensities, tuned.sigmas, opening_samples=len(samples))], []
         # The step lies somewhere since the last span, and a gain that is too quick does less harm than a slow one.
         raised = tuple(map(max, configuration.intensities, tuned.intensities))
-        early = [] if raised == configuration.intensities else [Change(horizon, raised)]
-        if early and self._large:  # one new design is dear enough
-            return [Change(horizon, raised, tuned.sigmas)], []
-        return [*early, Change(span.start, tuned.intensities, tuned.sigmas)], []
+        plan = [Change(horizon, raised, configuration.sigmas), Change(span.start, tuned.intensities, tuned.sigmas)]
+        if self._large and raised != configuration.intensities:  # one new design is dear enough
+            plan = [Change(horizon, raised, tuned.sigmas)]
+        if self._steps:
+            plan = self._steps.quickened(samples, first, plan, configuration)
+            plan = [replace(change, opening_samples=len(span)) for change in plan]
+        after = [change.applied_to(configuration) for change in plan]
+        return [
+            change for change, old, new in zip(plan, [configuration, *after], after, strict=False) if new != old
+        ], []
 
 
 class Supervisor:

@@ -13,6 +13,7 @@ import numpy as np
 from harmoscope.models.arrays import Floats
 from harmoscope.models.errors import EstimationError, warn
 from harmoscope.rt_core.designs import Configuration, Design, Designs
+from harmoscope.rt_core.noise import band_sigmas, white_sigmas
 
 LEAST_SAMPLES = 128
 INTENSITY_RANGE = (1e-4, 1e5)  # as a share of the default
@@ -26,6 +27,7 @@ _UNDERSTATED = 2.5  # at a low sample rate, ringing alone can make the noise loo
 _LARGE_SIGNIFICANCE = 8.0  # standard errors: on a large bench a step is dear, and some weak source always asks for one
 _OUTGROWN, _SMOOTH_WEIGHT = 8.0, 1 / 64  # a smooth source hardly reaches the ringing that a reduced model drops
 _LEAST_OF_ROUGH = 0.9
+_LAGGING = np.log(8.0)
 USED_SHARE = 0.5
 """Of the likeliest intensities. The likelihood weighs the strong low orders, but the error is made near the filter's
 cut-off, where real loads and supplies have fallen below the model. On ngspice records this gains up to a tenth, and
@@ -54,6 +56,17 @@ class Tuner:
         if first and (finer := self._trials_for(_scaled(found, USED_SHARE))) is not trials:
             found = self._likeliest(samples, found, finer)
         return _scaled(found, USED_SHARE)
+
+    def sines_lag(self, samples: Floats, configuration: Configuration) -> bool:
+        """Whether some EMF's sine moves far more in these samples than the configuration expects."""
+        design = self._designs.design(configuration)
+        samples = _longest_whole_stretch(design.select(samples))
+        if len(samples) < LEAST_SAMPLES:
+            return False
+        misfit = self._misfit(samples, design)[0]
+        return any(
+            misfit[k] > _LAGGING for k, source in enumerate(design.model.sources) if source.kind == "fundamental"
+        )
 
     def _trials_for(self, wanted: Configuration) -> Designs:
         """A large bench is tuned on a reduced model, which is made again when the levels outgrow it."""
@@ -118,14 +131,19 @@ class Tuner:
             for share, sigma_pu in zip(self._range, _SIGMA_RANGE_PU, strict=True)
         )
         # A meter that sees an input at once has no likeliest noise: the input's walk can take it all over.
+        # Nor may the noise take over the signal: it is never more than the loudest band holds.
         least = self._stated.copy()
         if self._free_sigmas.any():
             least[design.columns] = np.maximum(least[design.columns], _LEAST_OF_ROUGH * self._rough_sigmas(samples))
+            high[len(defaults) + np.array(design.columns)] = 2 * np.log(band_sigmas(samples).max(axis=0) + 1e-300)
         low[len(defaults) :] = np.maximum(low[len(defaults) :], 2 * np.log(least + 1e-300))
         return low, np.maximum(low, high)
 
     def _rough_sigmas(self, samples: Floats) -> Floats:
-        """Fourth differences hold almost nothing but noise. At a low rate, their change over a cycle holds less."""
+        """Fourth differences hold almost nothing but noise. At a low rate, their change over a cycle holds less.
+
+        Ringing that aliases is in both, but leaves the spectrum between its lines alone.
+        """
         differences = np.diff(samples, 4, axis=0)
         sizes = np.median(np.abs(differences), axis=0)
         period = round(self._designs.sample_rate_hz / self._designs.bench.frequency_hz)
@@ -133,7 +151,7 @@ class Tuner:
             changes = differences[period:] - differences[:-period]
             sizes = np.minimum(sizes, np.median(np.abs(changes), axis=0) / np.sqrt(2))
         # The median passes over a dimmer's edges. It is 0.6745 sigmas of the differences, which have 70 variances.
-        return sizes / (0.6745 * np.sqrt(70))
+        return np.minimum(sizes / (0.6745 * np.sqrt(70)), white_sigmas(samples))
 
     def _with_rough_sigmas(self, samples: Floats, design: Design) -> Configuration:
         """A start for unknown sigmas."""

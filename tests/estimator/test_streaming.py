@@ -9,6 +9,7 @@ import harmoscope
 from harmoscope.io_drivers.plant import Plant
 from harmoscope.rt_core.probes import Aligner
 from support.records import bases, edited, per_unit, simulated
+from support.spice_circuits import bench_of, branch, shunt, tables_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::harmoscope.HarmoscopeWarning")
 BENCH = harmoscope.load_bench("five_node")
@@ -105,6 +106,23 @@ def test_a_meter_that_sees_an_input_at_once_keeps_its_noise():
     assert found == pytest.approx(np.std(raw[:, 0] - truth[:, bench.signals.index("i_NL2")]), rel=0.25)
 
 
+@pytest.mark.parametrize("stated", [{"sigma": 0.5}, {}])
+def test_ringing_near_half_the_sample_rate_does_not_pass_for_noise(stated):
+    tables = tables_of(
+        sample_rate_hz=8000,
+        generator=[shunt("G", 1, r_ohm=0.5, l_h=0.006)],
+        line=[branch("L", 1, 2, r_ohm=0.5, l_h=0.003, c_end_f=7e-7)],
+        load=[shunt("Load", 2, r_ohm=400, c_f=2e-6)],
+        nonlinear_load=[shunt("NL", 2)],
+        meter=[{"signal": "v_1", **stated}, {"signal": "i_G", "sigma": 0.02}],
+        simulation={"frequency_hz": 49.9, "element": [{"name": "NL", "r_ohm": 100, "l_h": 0.002}]},
+    )
+    bench = bench_of(tables)
+    raw, truth = Plant(bench, seed=1).advance(2000)
+    found = harmoscope.Estimator(bench).process(raw).changes[0].sigmas[0]
+    assert found < 2 * np.std(raw[:, 0] - truth[:, bench.signals.index("v_1")])
+
+
 def test_a_sigma_that_is_far_too_small_gives_way_to_the_data_with_a_warning():
     samples, truth = simulated("five_node", 0.5)
     with pytest.warns(
@@ -155,3 +173,18 @@ def test_samples_of_the_wrong_shape_or_kind_are_refused(samples):
 def test_a_dead_bench_gives_zeros_at_the_nominal_frequency():
     spectra = harmoscope.replay(BENCH, np.zeros((7000, 6))).spectra("v_5")
     assert spectra.fundamental_hz.tolist() == [60] and not spectra.rms.any()
+
+
+@pytest.mark.parametrize("at_s", [0.13, 0.2, 0.25])
+def test_a_replay_follows_a_dip_of_a_supply_that_was_steady(at_s):
+    dip = [{"t_s": at_s, "name": "G1", "emf_v": 60}, {"t_s": at_s + 0.1, "name": "G1", "emf_v": 120}]
+    calm, dipping = (Plant(BENCH, 1, {"change": change}).advance(15360) for change in ([], dip))
+    errors = [error_pu(harmoscope.replay(BENCH, samples), truth) for samples, truth in (calm, dipping)]
+    assert errors[1] < 1.2 * errors[0]
+
+
+def test_the_gains_around_a_dip_depend_on_no_block_and_are_repeated_from_the_run_file(tmp_path):
+    samples = Plant(BENCH, 1, {"change": [{"t_s": 0.2, "name": "G1", "emf_v": 60}]}).advance(12000)[0]
+    whole = per_unit(harmoscope.replay(BENCH, samples, out=tmp_path / "run.h5"))
+    for recording in (samples.astype(np.float32), tmp_path / "run.h5"):
+        np.testing.assert_allclose(per_unit(harmoscope.replay(BENCH, recording, block_samples=333)), whole, atol=1e-6)
