@@ -41,6 +41,7 @@ _LEAST_MATCHES = 4
 _LEAST_CYCLE_SAMPLES = 40  # below this, what folds down from above half the sample rate spoils every order
 _TOP_SHARE, _MOST_ORDERS = 0.48, 500  # of the sample rate; what lies above is left to the smoother
 _NOISE_FRAMES, _POOLED_BINS, _NOISE_MARGIN = 16, 7, 2.5
+_WIDE_BINS, _WIDE_MARGIN = 63, 1.25  # edges that alias never repeat, and spread just above the noise
 _BRIDGE_MISFIT, _BRIDGE_SHARE = 2.0, 0.01
 
 
@@ -164,8 +165,10 @@ class PeriodicStage:
         dropped *= self._taper
         if not bridged:
             spectrum = rfft(dropped, axis=0)
-            excess = uniform_filter1d(np.abs(spectrum) ** 2 / self._noise(frame.design), _POOLED_BINS, axis=0)
-            dropped = irfft(spectrum * (_NOISE_MARGIN / np.maximum(excess, _NOISE_MARGIN)), axis=0)
+            excess = np.abs(spectrum) ** 2 / self._noise(frame.design)
+            line = uniform_filter1d(excess, _POOLED_BINS, axis=0) / _NOISE_MARGIN
+            band = uniform_filter1d(excess, _WIDE_BINS, axis=0) / _WIDE_MARGIN
+            dropped = irfft(spectrum / np.maximum(np.maximum(line, band), 1), axis=0)
         added = (template.correction.at(cycles) * self._taper - dropped) * self._taper
         target = self._added[max(first, 0) : stop]
         target += added[max(-first, 0) :][: len(target)]

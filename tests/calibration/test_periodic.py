@@ -6,6 +6,7 @@ import pytest
 import harmoscope
 from support.imperfect import capture, error_pu, recorded_errors, variant
 from support.records import per_unit, record, simulated
+from support.spice_circuits import bench_of, branch, shunt, tables_of
 
 
 def errors(bench, raw, truth):
@@ -98,3 +99,17 @@ def test_too_slow_a_rate_gives_the_smoothers_result_and_says_so():
     with pytest.warns(harmoscope.HarmoscopeWarning, match="needs 40 samples a cycle"):
         run = harmoscope.replay(bench, raw, method="periodic")
     np.testing.assert_array_equal(per_unit(run), per_unit(harmoscope.replay(bench, raw)))
+
+
+def test_edges_that_alias_are_not_dropped_as_noise():
+    tables = tables_of(
+        generator=[shunt("G", 1, r_ohm=0, l_h=0)],
+        line=[branch("L", 1, 2, r_ohm=0.08, l_h=5e-4)],
+        load=[shunt("Load", 2, r_ohm=310)],
+        nonlinear_load=[shunt("NL", 2)],
+        meter=[{"signal": name, "sigma": 0.9 if name[0] == "v" else 0.017} for name in ("v_1", "v_2", "i_G", "i_L_2")],
+    )
+    bench = bench_of(tables)
+    raw, truth, _ = capture(bench, {"frequency_hz": 49.93})
+    smoother, periodic = errors(bench, raw, truth)
+    assert periodic < smoother
