@@ -7,6 +7,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Floats
 from harmoscope.rt_core.designs import Change, Design, Designs
+from harmoscope.rt_core.opening import opening_state
 from harmoscope.rt_core.simd import padded
 from harmoscope.rt_core.tape import Tape
 from harmoscope.rt_core.varying import VaryingFilter
@@ -145,7 +146,7 @@ class Engine:
             self._opening_samples = change.opening_samples or self._opening_samples
             opening = new.select(self._samples[0 : self._opening_samples])
             if len(opening) and not np.isnan(opening.sum()):
-                self._state, self._varying = new.steady.first_state(opening), None
+                self._state, self._varying = opening_state(new.steady, opening), None
             else:
                 self._start_afresh()
         elif new.model.meters != old.model.meters or new.configuration.switched != old.configuration.switched:

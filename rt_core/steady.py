@@ -159,7 +159,7 @@ class SteadyFilter:
                 stop = part * chunks // parts * self._chunk
                 jobs.append(pool.submit(self._run, samples[start:], state.copy(), out[start:stop], self._works[part]))
                 # The filter alone, with no outputs, soon reaches the state at which the next part starts.
-                estimate(self.weights, samples[start:], state, 0, self._chunk, self._work, np.empty((stop - start, 0)))
+                state[:] = self.advanced(state, samples[start:stop])
                 start = stop
             self._run(samples[start:], state, out[start:], self._work)
         for job in jobs:
@@ -182,6 +182,12 @@ class SteadyFilter:
         estimate(self.weights, samples, state.copy(), rows, rows, work, np.empty((rows, 0)))
         r_at = self.states + self.meters
         return work[:-1, r_at + self.states : 2 * r_at], work[:-1, r_at : r_at + self.states]
+
+    def advanced(self, state: Floats, samples: Floats) -> Floats:
+        """The predicted modal state once these samples have passed."""
+        state = state.copy()
+        estimate(self.weights, samples, state, 0, self._chunk, self._work, np.empty((len(samples), 0)))
+        return state
 
     def learnt(self, samples: int) -> Floats:
         """What so many samples tell about the model's state at the first of them: the covariance of its r."""

@@ -188,3 +188,18 @@ def test_the_gains_around_a_dip_depend_on_no_block_and_are_repeated_from_the_run
     whole = per_unit(harmoscope.replay(BENCH, samples, out=tmp_path / "run.h5"))
     for recording in (samples.astype(np.float32), tmp_path / "run.h5"):
         np.testing.assert_allclose(per_unit(harmoscope.replay(BENCH, recording, block_samples=333)), whole, atol=1e-6)
+
+
+def test_a_replay_starts_right_in_a_mode_that_the_meters_hardly_see():
+    tables = tables_of(
+        generator=[shunt("G", 1, r_ohm=0.5, l_h=0.006)],
+        line=[branch("L", 1, 2, r_ohm=0.5, l_h=0.003, c_end_f=1e-6)],
+        load=[shunt("Load", 2, r_ohm=200)],
+        trap=[shunt("Trap", 2, r_ohm=1.5, l_h=0.04, c_f=11e-6)],
+        nonlinear_load=[shunt("NL", 2)],
+        meter=[{"signal": "v_1", "sigma": 1.0}, {"signal": "i_G", "sigma": 0.03}],
+    )
+    bench = bench_of(tables)
+    raw, truth = Plant(bench, 1, {"frequency_hz": 49.9}).advance(5120)
+    misses = harmoscope.replay(bench, raw).waveform("i_Trap") - truth[:, bench.signals.index("i_Trap")]
+    assert np.std(misses[:1280]) < 2 * np.std(misses[-1280:])
