@@ -7,6 +7,7 @@ import numpy as np
 from harmoscope.models.arrays import Bools, Complexes, Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.errors import InputError
+from harmoscope.rt_core.monitors.cycles import measure_noise
 from harmoscope.rt_core.monitors.diagnosis import Verdict
 from harmoscope.rt_core.monitors.inquiry import Inquiry
 from harmoscope.rt_core.monitors.miswiring import MOST_CURRENT_PU, Fault, Search
@@ -55,7 +56,7 @@ def check_wiring(bench: Bench, sample_rate_hz: float, raw: Floats, origin: str) 
 
 def _judge(bench: Bench, inquiry: Inquiry, cycles: Complexes, raw: Floats, values: Floats, present: Bools) -> Wiring:
     search = Search(bench, inquiry, cycles)
-    dead, quiet = _silent(bench, inquiry, cycles, present)
+    dead, quiet = _silent(bench, inquiry, cycles, values, present)
     at_range = (np.abs(raw) >= [meter.clipping_v for meter in bench.meters]).sum(axis=0) > 2
     clipped = (at_range | [_is_railed(column) for column in raw.T]) & ~dead & ~quiet
     usable = ~dead & ~quiet & ~clipped
@@ -141,16 +142,16 @@ def _steady_stretches(phasors: Complexes) -> list[Complexes]:
     return chosen
 
 
-def _silent(bench: Bench, inquiry: Inquiry, cycles: Complexes, present: Bools) -> tuple[Bools, Bools]:
+def _silent(bench: Bench, inquiry: Inquiry, cycles: Complexes, values: Floats, present: Bools) -> tuple[Bools, Bools]:
     """The probes that are dead, and those that read nothing where there may be nothing to read."""
     volts, mean = np.array([bench.quantities[name].unit == "V" for name in inquiry.names]), cycles.mean(axis=0)
     readings = np.linalg.norm(np.abs(cycles[:, 1:]).mean(axis=0), axis=0)
-    fundamentals, noise = np.abs(cycles[:, 1]).mean(axis=0), inquiry.noise * np.sqrt(len(mean) - 1)
-    # Where a voltage has been swapped into a current's channel, the current is small in the voltage's.
-    least = 0.0 if (fundamentals[~volts] > MOST_CURRENT_PU).any() else _QUIET_PU
-    flat = (readings < np.maximum(least, 1.5 * noise)) & (
-        fundamentals < np.maximum(least, _QUIET_NOISES * inquiry.noise)
-    )
+    fundamentals, least, noise = np.abs(cycles[:, 1]).mean(axis=0), _QUIET_PU, inquiry.noise
+    if (fundamentals[~volts] > MOST_CURRENT_PU).any():
+        # A voltage has been swapped into a current's channel. In the voltage's, the current may be below its sigma.
+        least, noise = 0.0, measure_noise(values, inquiry.bases) * np.sqrt(2 / inquiry.cycles.length)
+    flat = readings < np.maximum(least, 1.5 * noise * np.sqrt(len(mean) - 1))
+    flat &= fundamentals < np.maximum(least, _QUIET_NOISES * noise)
     flat |= ~present
     if flat.all():
         return flat, ~flat

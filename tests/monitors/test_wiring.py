@@ -140,3 +140,10 @@ def test_a_fault_in_a_part_of_the_recording_is_named(factor, kind, rows):
     raw = record("five_node_steps")[0][:15000].copy()
     raw[rows, 3] *= factor
     assert faults("five_node", raw) == {(METERS[3], kind)}
+
+
+def test_a_small_current_in_a_noisy_voltage_channel_is_swapped_and_not_dead():
+    raw = opening("five_node_steps")
+    raw[:, [0, 2]] = raw[:, [2, 0]]
+    bench = edited("five_node", ("sigma = 0.7", "sigma = 7"))
+    assert faults(bench, raw) == {(METERS[0], "swapped"), (METERS[2], "swapped")}
