@@ -20,6 +20,11 @@ _SETTLING_BUDGET = 4e9  # states cubed times samples: about a second of the time
 _LARGE_STATES = 128
 
 
+def _designs_kept(states: int) -> int:
+    """A bench that goes through the same loads again needs the same designs again."""
+    return 48 if states <= 32 else 16 if states < 100 else 2
+
+
 @dataclass(frozen=True)
 class Configuration:
     """All that may change during a run. `sigmas` has one value for each fed meter, ignored or not, in V or A."""
@@ -100,7 +105,7 @@ class Designs:
         self.rows = first.network.rows(signals)
         first.require_observable(partial=settings.partial or not first.unknown[self.rows].any())
         self.large = len(first.f) > _LARGE_STATES
-        self.design = lru_cache(maxsize=16 if len(first.f) < 100 else 2)(self._design)
+        self.design = lru_cache(maxsize=_designs_kept(len(first.f)))(self._design)
         self.initial = Configuration(first.default_intensities, assumed_sigmas(bench, bench.fed_meters))
 
     def reduced(self, configuration: Configuration) -> "Designs":

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -172,10 +173,15 @@ class SpectrumStage:
 
 
 def _shares(history: Iterable[tuple[int, Design]], first: int, count: int) -> list[tuple[float, Design]]:
-    """The designs in force during a window, each with its share of the samples."""
+    """The designs in force during a window, each with its share of the samples.
+
+    Spectra do not depend on the intensities, so neighbours that differ in nothing else count as one.
+    """
     starts, designs = zip(*history, strict=True)
     edges = np.clip([first, *starts[1:], first + count], first, first + count)
-    return [(length / count, design) for length, design in zip(np.diff(edges).tolist(), designs, strict=True) if length]
+    spans = [(length, design) for length, design in zip(np.diff(edges).tolist(), designs, strict=True) if length]
+    alike = (list(run) for _, run in groupby(spans, key=lambda span: replace(span[1].configuration, intensities=())))
+    return [(sum(length for length, _ in run) / count, run[0][1]) for run in alike]
 
 
 def _long_stretches(blind: Bools, period: float) -> Bools:

@@ -10,6 +10,7 @@ a block ends. A row of the work array holds one sample's  x | y | r | nu | nu[t+
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -136,8 +137,12 @@ class SteadyFilter:
             output=pack(np.hstack(output).T),
         )
         self._chunk, self._dense_width = max(_CHUNK_LAGS * lag_samples, _FILTER_CHUNK), padded(len(rows))
-        self._work = self._new_work(self._chunk + lag_samples, lag_samples)
-        self._works = [self._work]
+        self._spare_works: list[Floats] = []
+
+    @cached_property
+    def _work(self) -> Floats:
+        """Most gains are only tried by the tuning, and never need it."""
+        return self._new_work(self._chunk + self.lag_samples, self.lag_samples)
 
     def _new_work(self, rows: int, lag_samples: int) -> Floats:
         width = self.states + self.meters
@@ -152,12 +157,12 @@ class SteadyFilter:
         if parts < 2:
             self._run(samples, state, out, self._work)
             return
-        self._works += [np.empty_like(self._work) for _ in range(parts - len(self._works))]
+        self._spare_works += [np.empty_like(self._work) for _ in range(parts - 1 - len(self._spare_works))]
         start, jobs = 0, []
         with ThreadPoolExecutor(parts - 1) as pool:
-            for part in range(1, parts):
+            for part, work in zip(range(1, parts), self._spare_works, strict=False):
                 stop = part * chunks // parts * self._chunk
-                jobs.append(pool.submit(self._run, samples[start:], state.copy(), out[start:stop], self._works[part]))
+                jobs.append(pool.submit(self._run, samples[start:], state.copy(), out[start:stop], work))
                 # The filter alone, with no outputs, soon reaches the state at which the next part starts.
                 state[:] = self.advanced(state, samples[start:stop])
                 start = stop

@@ -20,6 +20,7 @@ _SPAN_CYCLES, _LEAST_SPAN_SAMPLES = 4, 1024
 _EPOCH_SPANS = 3
 _LIVE_NOTICE_S = 0.1  # time for a new gain to reach the loop that feeds the outputs
 _MOST_RECENT = 32
+_SHARPLY = 16.0
 _CHEAP_STATES = 48  # beyond this size, checks come round less often, and a new gain is followed by a longer rest
 
 
@@ -78,11 +79,18 @@ class Retuning:
             plan = [Change(horizon, raised, tuned.sigmas)]
         if self._steps:
             plan = self._steps.quickened(samples, first, plan, configuration)
-            plan = [replace(change, opening_samples=len(span)) for change in plan]
-        after = [change.applied_to(configuration) for change in plan]
-        return [
-            change for change, old, new in zip(plan, [configuration, *after], after, strict=False) if new != old
-        ], []
+        return _needed(plan, configuration, len(span) if self._steps else 0), []
+
+
+def _needed(plan: list[Change], configuration: Configuration, opening_samples: int) -> list[Change]:
+    """The changes that change something. Where a gain slows sharply, the state is fitted afresh."""
+    changes = []
+    for change in plan:
+        old, configuration = configuration, change.applied_to(configuration)
+        slows = any(was > _SHARPLY * now for was, now in zip(old.intensities, configuration.intensities, strict=True))
+        if configuration != old:
+            changes.append(replace(change, opening_samples=opening_samples * slows))
+    return changes
 
 
 class Supervisor:
