@@ -14,8 +14,9 @@ from harmoscope.rt_core.tuning import Tuner
 
 LEAD_CYCLES = 3
 """Before the samples that may be changed, so that a step at their start still shows."""
-_LEAST_STEP_PU = 0.01
-_INTENSITY_PER_PU2 = 300.0  # of a sine's noise, for the square of a step
+_LEAST_STEP_PU = 0.04
+_CURRENT_PER_EMF = 5.0  # in per unit, through the impedance of an ordinary bench
+_INTENSITY_PER_PU2 = 1000.0  # of a sine's noise, for the square of a step
 _GRID = 8.0
 
 
@@ -25,7 +26,8 @@ class SupplySteps:
         self.period = round(designs.sample_rate_hz / designs.bench.frequency_hz)
         angles = math.tau * np.arange(self.period) / self.period
         self._sine = math.sqrt(2) / self.period * np.array([np.cos(angles), -np.sin(angles)])
-        self._bases = np.array([designs.bench.quantities[name].base for name in designs.meters])
+        quantities = [designs.bench.quantities[name] for name in designs.meters]
+        self._bases = np.array([q.base * (_CURRENT_PER_EMF if q.unit == "A" else 1) for q in quantities])
 
     def quickened(self, samples: Floats, first: int, plan: list[Change], configuration: Configuration) -> list[Change]:
         """The `plan` for these samples, which start at `first`, with a quicker gain wherever a supply steps.
@@ -55,7 +57,7 @@ class SupplySteps:
         return changes
 
     def _steps_pu(self, samples: Floats) -> Floats:
-        """From each cycle to the next: the largest change in any meter's fundamental, beyond the usual turn."""
+        """From each cycle to the next: the step in an EMF that would explain the meters' largest change, roughly."""
         count = len(samples) // self.period
         if count < LEAD_CYCLES:
             return np.zeros(0)
