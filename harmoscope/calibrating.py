@@ -11,6 +11,7 @@ from harmoscope.io_drivers.benches import BenchLike, load_bench
 from harmoscope.io_drivers.outputs import PathLike, check_output
 from harmoscope.io_drivers.recordings import ReadKeywords, ReadOptions
 from harmoscope.io_drivers.recordings.feed import recording_paths
+from harmoscope.io_drivers.recordings.folders import with_companions
 from harmoscope.models.bench import Bench
 from harmoscope.models.calibration.solution import Finding, Solution, solve
 from harmoscope.models.channels import Meter
@@ -76,7 +77,7 @@ def calibrate(
     """
     bench = load_bench(bench)
     if out is not None:
-        check_output(out, force=force, inputs=[*recording_paths(recording), bench.origin])
+        check_output(out, force=force, inputs=[*with_companions(recording_paths(recording)), bench.origin])
     observed = observe(
         bench, recording, most_windows=_MOST_WINDOWS, columns=columns, options=ReadOptions(**reading), progress=progress
     )

@@ -186,7 +186,8 @@ class Windows:
             if final and self._start == 0 and held < cycles:
                 cycles = math.floor(held)
                 outcome = f"the spectrum comes from one window of {cycles}" if cycles else "there is no spectrum"
-                warn(f"the record holds {held:.1f} cycles, less than a window of {self._cycles}: {outcome}")
+                tenths = math.floor(10 * held) / 10
+                warn(f"the record holds {tenths} cycles, less than a window of {self._cycles}: {outcome}")
             end = self._start + cycles / self._frequency
             if cycles == 0 or (sample_at(end) > self.tape.end and not (final and held >= cycles)):
                 return
