@@ -97,7 +97,8 @@ class Tuner:
         for step in range(16 if first else 8 if self._designs.large else 4):
             misfit, evidence = self._misfit(samples, trials.design(best))
             wanted = np.clip(levels + misfit, low, high) - levels
-            threshold, significance = (_WORTH_A_STEP, 1.5) if first or step else (self._worth_retuning, 4.0)
+            threshold = _WORTH_A_STEP if first else _WORTH_RETUNING if step else self._worth_retuning
+            significance = 1.5 if first else 4.0
             significance = _LARGE_SIGNIFICANCE if self._designs.large else significance
             moving = (np.abs(wanted) > threshold) & (np.abs(misfit) * evidence > significance)
             if not moving.any():
