@@ -83,7 +83,8 @@ def speed(rate_hz: float) -> None:
     ours_s = seconds.pop("ours")
     print(f"six channels at {rate_hz:g} S/s: {SECONDS / ours_s:.0f} times real time")
     for name, peer_s in seconds.items():
-        print(f"  pqopen-lib, {name}: {SECONDS / peer_s:.0f}; we are {peer_s / ours_s:.1f} times as fast (target 10)")
+        target = "target 10" if "the same" in name else "no target: it computes less"
+        print(f"  pqopen-lib, {name}: {SECONDS / peer_s:.0f}; we are {peer_s / ours_s:.1f} times as fast ({target})")
 
 
 def dip_stage() -> None:
