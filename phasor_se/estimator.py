@@ -45,7 +45,7 @@ class NetworkEstimator(ABC):
         if not (np.abs(table.values) > 0).any():
             raise _only_a_plan(table, "zero")
         with np.errstate(all="ignore"):  # a wild reading may overflow, and is then reported as what it is
-            cleaned = self._solve(problem, scope, self._solver)
+            cleaned, offered = self._solve(problem, scope, self._solver), problem.used
             for _ in range(_RETRIES):
                 if cleaned.solution.converged or not (harmful := self._harmful(problem, table)).any():
                     break
@@ -53,8 +53,9 @@ class NetworkEstimator(ABC):
                 cleaned = self._solve(problem, scope, self._solver)
             if not cleaned.solution.converged:
                 cleaned = self._last_resort(problem, scope) or cleaned
-            check_voltage_unit(self.meters, table, cleaned.solution.problem.used)
-            if not cleaned.solution.converged or cleaned.solution.singular:
+            failed = not cleaned.solution.converged or cleaned.solution.singular
+            check_voltage_unit(self.meters, table, offered if failed else cleaned.solution.problem.used)
+            if failed:
                 raise failure(self.meters, cleaned.solution, self.settings.method)
         if kinds := rejected_kinds(table, cleaned.removed):
             warn(
