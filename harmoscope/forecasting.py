@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from harmoscope.io_drivers.plant import Plant
-from harmoscope.io_drivers.plant.probes import DEFAULT_SIGMA_PU
+from harmoscope.io_drivers.plant.probes import simulated_sigmas
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.models.bench import Bench
 from harmoscope.models.channels import Meter
@@ -24,7 +24,7 @@ _STEADY_KEYS = ("frequency_hz", "element", "steps_per_cycle")
 def forecast(model: FilterModel, meters: Sequence[Meter], signals: Sequence[str]) -> Forecast:
     """For the default smoother on the model's `meters`, under the loads and supplies that the plant starts with."""
     bench = model.bench
-    sigmas = [meter.sigma or DEFAULT_SIGMA_PU * bench.quantities[meter.signal].base for meter in meters]
+    sigmas = simulated_sigmas(bench, meters)
     # At exactly the nominal frequency a clean EMF could be averaged for ever, and would show a third of its error.
     mains_hz = read_simulation(bench).frequency_hz
     phasors, lag_samples = _simulated_phasors(bench, mains_hz), Settings().lag_at(bench.sample_rate_hz)

@@ -68,6 +68,11 @@ class Bench:
         """Where the fed meters stand among all the meters."""
         return [column for column, meter in enumerate(self.meters) if meter.role == "estimate"]
 
+    @property
+    def fed_bases(self) -> list[float]:
+        """Each fed meter's 1 pu, in V or A."""
+        return [self.quantities[meter.signal].base for meter in self.fed_meters]
+
     def check_rate(self, sample_rate_hz: float) -> None:
         """Refuse samples that come too seldom or too often for this bench's frequency."""
         if not SAMPLES_PER_CYCLE[0] <= sample_rate_hz / self.frequency_hz <= SAMPLES_PER_CYCLE[1]:

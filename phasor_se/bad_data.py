@@ -115,7 +115,7 @@ class _Cleaning:
 
     @property
     def solved(self) -> bool:
-        return self.result.solution.converged and not self.result.solution.singular
+        return self.result.solution.solved
 
     def estimate_without(self, removed: list[int], near: Floats | None) -> None:
         used = self.problem.used.copy()

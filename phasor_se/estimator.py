@@ -53,7 +53,7 @@ class NetworkEstimator(ABC):
                 cleaned = self._solve(problem, scope, self._solver)
             if not cleaned.solution.converged:
                 cleaned = self._last_resort(problem, scope) or cleaned
-            failed = not cleaned.solution.converged or cleaned.solution.singular
+            failed = not cleaned.solution.solved
             check_voltage_unit(self.meters, table, offered if failed else cleaned.solution.problem.used)
             if failed:
                 raise failure(self.meters, cleaned.solution, self.settings.method)

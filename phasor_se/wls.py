@@ -105,9 +105,14 @@ class Solution:
         return float((self.problem.weights * ~self.problem.exact) @ self.residuals**2)
 
     @property
+    def solved(self) -> bool:
+        """Whether it converged, to one state."""
+        return self.converged and not self.singular
+
+    @property
     def sound(self) -> bool:
         """Whether it converged, to one state that a network could be in."""
-        return self.converged and not self.singular and self.problem.model.plausible(self.state, self.problem.start)
+        return self.solved and self.problem.model.plausible(self.state, self.problem.start)
 
     @cached_property
     def gain(self) -> Gain:

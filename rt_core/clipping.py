@@ -7,6 +7,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Floats
 from harmoscope.models.channels import Meter
+from harmoscope.rt_core.events import stretches
 
 _ON_THE_RAIL = 0.99  # lower than the level that counts as clipped, since undoing a probe's delay makes the rail ripple
 
@@ -32,7 +33,7 @@ def cut_off(meters: Sequence[Meter], values: Floats) -> Floats | None:
 
 def _caps(wave: Floats, rail: float) -> Floats:
     caps = np.zeros(len(wave))
-    for start, stop in np.flatnonzero(np.diff(wave >= rail, prepend=False, append=False)).reshape(-1, 2).tolist():
+    for start, stop in stretches(wave >= rail).tolist():
         length = stop - start
         reach = max(1, length // 8)  # far enough down the flank for noise not to count
         flanks = [wave[at] for at in (start - 1 - reach, stop + reach) if 0 <= at < len(wave) and wave[at] < rail]

@@ -7,6 +7,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Floats
 from harmoscope.rt_core.designs import Change, Design, Designs
+from harmoscope.rt_core.events import stretches
 from harmoscope.rt_core.opening import opening_state
 from harmoscope.rt_core.simd import padded
 from harmoscope.rt_core.tape import Tape
@@ -54,10 +55,8 @@ class Engine:
     def push(self, samples: Floats) -> None:
         """Add samples x fed meters in V and A, with NaN where a value is missing."""
         if np.isnan(samples.sum()):
-            edges = np.flatnonzero(np.diff(np.isnan(samples).any(axis=1), prepend=False, append=False))
-            self._incomplete.extend(
-                (start, stop) for start, stop in (edges.reshape(-1, 2) + self._samples.end).tolist()
-            )
+            gaps = stretches(np.isnan(samples).any(axis=1)) + self._samples.end
+            self._incomplete.extend((start, stop) for start, stop in gaps.tolist())
         self._samples.append(samples)
 
     def pull(self, *, before: int | None = None, final: bool = False) -> Floats:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import NotRequired, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from harmoscope.models.arrays import Bools
+from harmoscope.models.arrays import Bools, Ints
 
 
 class Event(TypedDict):
@@ -16,6 +17,11 @@ class Event(TypedDict):
     subject: str
     end_s: NotRequired[float]
     value: NotRequired[float]
+
+
+def stretches(flags: ArrayLike) -> Ints:
+    """Each run of set flags, as a row of its start and its stop."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 class Stretches:

@@ -12,6 +12,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Complexes, Floats
 from harmoscope.rt_core.compiled import FUSED, kernel
+from harmoscope.rt_core.simd import padded
 from harmoscope.rt_core.vectors import WIDTH, add_scaled, add_to, entry, load, zeros
 
 _TAPS = 6
@@ -79,7 +80,7 @@ def fourier_sums(
     `rough` is quicker where there are hundreds of orders.
     """
     points, table, unspread = _plan(min(_PULSES) if rough else max(_PULSES), max_order)
-    columns, width = samples.shape[1], -(-samples.shape[1] // WIDTH) * WIDTH
+    columns, width = samples.shape[1], padded(samples.shape[1], WIDTH)
     room, tail = np.zeros(points * width + WIDTH), np.zeros((2 * WIDTH, columns))
     skip = -room.ctypes.data // room.itemsize % WIDTH  # a vector across two lines of the cache is slow
     grid = room[skip : skip - WIDTH].reshape(points, width)

@@ -15,5 +15,6 @@ def band_sigmas(samples: Floats) -> Floats:
     return np.sqrt(np.array([np.median(band, axis=0) for band in np.array_split(power, _BANDS)]) / np.log(2))
 
 
-def white_sigmas(samples: Floats) -> Floats:
-    return _OVER_QUIETEST * band_sigmas(samples).min(axis=0)
+def white_sigmas(bands: Floats) -> Floats:
+    """Each meter's, from its `band_sigmas`."""
+    return _OVER_QUIETEST * bands.min(axis=0)

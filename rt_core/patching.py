@@ -17,7 +17,7 @@ class Patcher:
     """
 
     def __init__(self, bench: Bench, sample_rate_hz: float) -> None:
-        self._bases = bases = np.array([bench.quantities[meter.signal].base for meter in bench.fed_meters])
+        self._bases = bases = np.array(bench.fed_bases)
         samples_per_cycle = sample_rate_hz / bench.frequency_hz
         self._period, slack = round(samples_per_cycle), round(_OFF_NOMINAL * samples_per_cycle)
         self._periods = range(self._period - slack, self._period + slack + 1)

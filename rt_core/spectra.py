@@ -12,6 +12,7 @@ from harmoscope.models.channels import MAX_ORDER
 from harmoscope.rt_core.bridging import MOST_LOST, from_other_cycles
 from harmoscope.rt_core.clipping import cut_off
 from harmoscope.rt_core.designs import Design, Designs
+from harmoscope.rt_core.events import stretches
 from harmoscope.rt_core.fourier import fit_orders, highest_order
 from harmoscope.rt_core.orders import solve_inputs, standard_errors
 from harmoscope.rt_core.quality.dip_stage import DipStage
@@ -62,7 +63,7 @@ class SpectrumStage:
         self._metered = np.array([signals.index(meter.signal) for meter in bench.meters])
         self._fed = np.array(bench.fed_columns)
         self._gain_errors = np.array([meter.gain_sigma for meter in bench.fed_meters])
-        self._bases = np.array([bench.quantities[meter.signal].base for meter in bench.fed_meters])
+        self._bases = np.array(bench.fed_bases)
         self._windows = Windows(
             len(signals) + len(bench.meters),
             [signals.index(name) for name in reference],
@@ -187,7 +188,7 @@ def _shares(history: Iterable[tuple[int, Design]], first: int, count: int) -> li
 def _long_stretches(blind: Bools, period: float) -> Bools:
     """Those of the `blind` rows that lie in a stretch too long for the filter's prediction."""
     long = np.zeros_like(blind)
-    for start, stop in np.flatnonzero(np.diff(blind, prepend=False, append=False)).reshape(-1, 2).tolist():
+    for start, stop in stretches(blind).tolist():
         long[start:stop] = stop - start > max(_LONGEST_BRIDGE_CYCLES * period, 1)
     return long
 

@@ -67,7 +67,7 @@ class Retuning:
         self.span = self._tuned = range(span.start + wait, span.stop + wait)
         if horizon is None:
             later = Change(span.stop + self._notice_samples, tuned.intensities, tuned.sigmas)
-            return [later] * (tuned != configuration), []
+            return _needed([later], configuration, 0), []
         if self._steps:
             self.span = range(max((self.horizon or 0) - LEAD_CYCLES * self._steps.period, 0), self.span.stop)
         if span.start == 0:

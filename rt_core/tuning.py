@@ -41,7 +41,7 @@ class Tuner:
         self._designs = designs
         self._range = (_LEAST_LIVE_INTENSITY, INTENSITY_RANGE[1]) if live else INTENSITY_RANGE
         meters = designs.bench.fed_meters
-        self._bases = np.array([designs.bench.quantities[meter.signal].base for meter in meters])
+        self._bases = np.array(designs.bench.fed_bases)
         self._stated = np.array([meter.sigma or 0.0 for meter in meters])
         self._free_sigmas = self._stated == 0
         self._tuned = False
@@ -135,12 +135,14 @@ class Tuner:
         # Nor may the noise take over the signal: it is never more than the loudest band holds.
         least = self._stated.copy()
         if self._free_sigmas.any():
-            least[design.columns] = np.maximum(least[design.columns], _LEAST_OF_ROUGH * self._rough_sigmas(samples))
-            high[len(defaults) + np.array(design.columns)] = 2 * np.log(band_sigmas(samples).max(axis=0) + 1e-300)
+            bands = band_sigmas(samples)
+            rough = self._rough_sigmas(samples, bands)
+            least[design.columns] = np.maximum(least[design.columns], _LEAST_OF_ROUGH * rough)
+            high[len(defaults) + np.array(design.columns)] = 2 * np.log(bands.max(axis=0) + 1e-300)
         low[len(defaults) :] = np.maximum(low[len(defaults) :], 2 * np.log(least + 1e-300))
         return low, np.maximum(low, high)
 
-    def _rough_sigmas(self, samples: Floats) -> Floats:
+    def _rough_sigmas(self, samples: Floats, bands: Floats) -> Floats:
         """Fourth differences hold almost nothing but noise. At a low rate, their change over a cycle holds less.
 
         Ringing that aliases is in both, but leaves the spectrum between its lines alone.
@@ -152,12 +154,12 @@ class Tuner:
             changes = differences[period:] - differences[:-period]
             sizes = np.minimum(sizes, np.median(np.abs(changes), axis=0) / np.sqrt(2))
         # The median passes over a dimmer's edges. It is 0.6745 sigmas of the differences, which have 70 variances.
-        return np.minimum(sizes / (0.6745 * np.sqrt(70)), white_sigmas(samples))
+        return np.minimum(sizes / (0.6745 * np.sqrt(70)), white_sigmas(bands))
 
     def _with_rough_sigmas(self, samples: Floats, design: Design) -> Configuration:
         """A start for unknown sigmas."""
         rough = np.array(design.configuration.sigmas)
-        rough[design.columns] = self._rough_sigmas(samples)
+        rough[design.columns] = self._rough_sigmas(samples, band_sigmas(samples))
         self._free_sigmas |= rough > _UNDERSTATED * self._stated
         rough = np.clip(rough, *np.outer(_SIGMA_RANGE_PU, self._bases))
         sigmas = np.where(self._free_sigmas, rough, design.configuration.sigmas)

@@ -15,7 +15,7 @@ from harmoscope.models.channels import MAX_ORDER
 from harmoscope.models.errors import InputError
 from harmoscope.plots.reading import Overview, Reading, Samples, Trend
 from harmoscope.plots.traces import Trace, traces_of
-from harmoscope.rt_core.events import Event
+from harmoscope.rt_core.events import Event, stretches
 from harmoscope.rt_core.pipeline import Estimates
 from harmoscope.rt_core.quality.distortion import seen_hz, thd
 from harmoscope.rt_core.spectra import Spectrum
@@ -176,8 +176,8 @@ class Live:
 
     def _note_gaps(self, block: Estimates) -> None:
         lost = np.isnan(block.measured[:, self._fed]).all(axis=1)
-        edges = block.first_sample + np.flatnonzero(np.diff(lost, prepend=False, append=False))
-        for start_s, end_s in (block.start_s + edges / block.sample_rate_hz).reshape(-1, 2).tolist():
+        edges = block.first_sample + stretches(lost)
+        for start_s, end_s in (block.start_s + edges / block.sample_rate_hz).tolist():
             if self._gaps and self._gaps[-1][1] == start_s:
                 self._gaps[-1] = self._gaps[-1][0], end_s
             else:

@@ -8,9 +8,15 @@ import numpy as np
 from harmoscope.io_drivers.plant.system import Tap
 from harmoscope.models.arrays import Floats
 from harmoscope.models.bench import Bench
+from harmoscope.models.channels import Meter
 from harmoscope.models.simulation import Fault
 
-DEFAULT_SIGMA_PU = 0.005
+_DEFAULT_SIGMA_PU = 0.005
+
+
+def simulated_sigmas(bench: Bench, meters: Sequence[Meter]) -> list[float]:
+    """The noise that the plant gives these meters, in V or A."""
+    return [meter.sigma or _DEFAULT_SIGMA_PU * bench.quantities[meter.signal].base for meter in meters]
 
 
 class Delays:
@@ -58,7 +64,7 @@ class Probes:
         self._rate_hz = bench.sample_rate_hz
         self._column = {meter.signal: k for k, meter in enumerate(meters)}
         self._bases = [bench.quantities[meter.signal].base for meter in meters]
-        self._sigmas = np.array([m.sigma or DEFAULT_SIGMA_PU * b for m, b in zip(meters, self._bases, strict=True)])
+        self._sigmas = np.array(simulated_sigmas(bench, meters))
         self._scales, self._offsets = np.array([m.scale for m in meters]), np.array([m.offset for m in meters])
         self._ranges = np.array([meter.range_v or math.inf for meter in meters])
         # Each fault has its own stream, so that adding one changes neither the noise nor another.

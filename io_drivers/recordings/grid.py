@@ -10,6 +10,7 @@ from harmoscope.io_drivers.recordings.base import Block, Recording, block_rows
 from harmoscope.io_drivers.recordings.clock import Clock
 from harmoscope.models.arrays import Floats, Ints
 from harmoscope.models.errors import InputError, warn
+from harmoscope.rt_core.events import stretches
 
 # So that one mistyped time cannot ask for years of empty rows.
 MAX_LOST_ROWS = 2_000_000
@@ -87,8 +88,7 @@ def _time_error(recording: Recording, block: Block, time_s: Floats, rows_before:
 
 def _spread_repeats(steps: Floats) -> None:
     """Rows that share a time are no duplicates if the step beside them leaves room for just so many."""
-    edges = np.flatnonzero(np.diff(steps == 0, prepend=False, append=False)).reshape(-1, 2)
-    for start, stop in edges.tolist():
+    for start, stop in stretches(steps == 0).tolist():
         for beside in (stop, start - 1):
             if 0 <= beside < len(steps) and steps[beside] == stop - start + 1:
                 steps[start:stop] = steps[beside] = 1

@@ -12,7 +12,7 @@ from harmoscope.rt_core.monitors.cycles import DEPTH, LEAST_NOISE_PU, Cycles, me
 from harmoscope.rt_core.monitors.diagnosis import Verdict, diagnose
 from harmoscope.rt_core.monitors.evidence import EXACT, Explanation, Fit, Observation, observe
 from harmoscope.rt_core.monitors.responses import Ports, Response
-from harmoscope.rt_core.noise import white_sigmas
+from harmoscope.rt_core.noise import band_sigmas, white_sigmas
 
 _RESPONSE_STEP = 1e-3  # of the frequency; what is left is well within the doubt about any element
 
@@ -27,7 +27,7 @@ class Inquiry:
     def __init__(self, bench: Bench, sample_rate_hz: float, depth: int = DEPTH) -> None:
         meters = bench.fed_meters
         self.names = [meter.signal for meter in meters]
-        self.bases = np.array([bench.quantities[name].base for name in self.names])
+        self.bases = np.array(bench.fed_bases)
         self.cycles = Cycles(sample_rate_hz / bench.frequency_hz, self.bases, depth)
         self.ports = Ports(bench)
         self.switched: tuple[str, ...] = ()
@@ -73,7 +73,10 @@ class Inquiry:
 
         That shows in the `samples` as roughness beyond their white noise. It repeats, so no averaging removes it.
         """
-        rough, white = measure_noise(samples, self.bases), white_sigmas(np.nan_to_num(samples)) / self.bases
+        rough, white = (
+            measure_noise(samples, self.bases),
+            white_sigmas(band_sigmas(np.nan_to_num(samples))) / self.bases,
+        )
         folded = np.where(rough > 1.2 * white, rough**2 - white**2, 0)[columns] * 2 / self.cycles.length
         if not folded.any():
             return False

@@ -8,7 +8,7 @@ import numpy as np
 
 from harmoscope.models.arrays import Bools
 from harmoscope.models.bench import Bench
-from harmoscope.rt_core.events import Event
+from harmoscope.rt_core.events import Event, stretches
 from harmoscope.rt_core.quality.dips import Dips, is_disturbed
 from harmoscope.rt_core.quality.squares import CycleRms, Cycles
 from harmoscope.rt_core.quality.wiring import Wiring
@@ -75,8 +75,7 @@ class DipStage:
         if blind is None and window.first >= self._trusted_from:
             return None
         doubtful = np.arange(len(window.samples)) < self._trusted_from - window.first
-        edges = [] if blind is None else np.flatnonzero(np.diff(blind, prepend=False, append=False)).tolist()
-        for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        for start, stop in [] if blind is None else stretches(blind).tolist():
             settled = stop + min(4 * (stop - start - 1), self._settling)  # a brief gap upsets the estimate briefly
             doubtful[start:settled] = True
             self._trusted_from = max(self._trusted_from, window.first + settled)
