@@ -6,7 +6,7 @@ Nothing here checks bounds: every array is C-contiguous float64, and sized by th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+from numpy.lib.stride_tricks import as_strided
 
-from harmoscope.common.jit import REORDERED, inner
-from harmoscope.common.types import Floats
+from harmoscope.common.jit import FUSED, REORDERED, inner
+from harmoscope.common.types import Floats, Ints
 
 LANES = 4  # floats in one AVX register: rows are padded to whole ones
 WIDTH = 8  # floats in a vector value: one line of the cache, and one AVX-512 register
@@ -35,6 +36,16 @@ def aligned_empty(*shape: int) -> Floats:
     room = np.empty(math.prod(shape) + WIDTH)
     skip = -room.__array_interface__["data"][0] // room.itemsize % WIDTH
     return room[skip : skip - WIDTH].reshape(shape)
+
+
+def whole_rows(rows: Floats) -> Floats:
+    """The first columns of a contiguous array, with the padding after them, so that one compiled form serves all."""
+    return rows if rows.flags.c_contiguous else as_strided(rows, (len(rows), rows.strides[0] // rows.itemsize))
+
+
+def lanes_for(columns: Sequence[int]) -> Ints:
+    """These columns as `gather` takes them: whole vectors, with the last column repeated."""
+    return np.array([*columns, *[columns[-1]] * (-len(columns) % WIDTH)], np.int64)
 
 
 def pack(weights: Floats) -> Floats:
@@ -153,6 +164,23 @@ def dot(left: Floats, right: Floats) -> float:
     return total
 
 
+@inner(FUSED, inlined=True)
+def power(value: complex) -> float:
+    """Its size squared, which takes no root."""
+    return value.real * value.real + value.imag * value.imag
+
+
+@inner()
+def ranked(values: Floats, count: int, rank: int) -> float:
+    """Sort the first `count` values in place, and give one. They are few, and NumPy's sort is slow to compile."""
+    for k in range(1, count):
+        value, at = values[k], k
+        while at and values[at - 1] > value:
+            values[at], at = values[at - 1], at - 1
+        values[at] = value
+    return values[rank]
+
+
 def _generate_rotation(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     emit = _Emitter(context, builder, signature, arguments)
     blocks, group, work, source, target = emit.arguments
@@ -205,6 +233,20 @@ def load(_: Any, array: Any, at: Any) -> Any:
 
 
 @_operation
+def gather(_: Any, array: Any, at: Any, places: Any, first: Any) -> Any:
+    """array[at + places[first : first + WIDTH]], where `places` are int64."""
+
+    def body(emit: _Emitter, data: Any, at: Any, places: Any, first: Any) -> Any:
+        builder, vector = emit.builder, emit.zero
+        for lane in range(WIDTH):
+            value = builder.load(emit.at(emit.at(data, at), builder.load(emit.at(emit.at(places, first), lane))))
+            vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+        return vector
+
+    return _VECTOR(array, types.intp, places, types.intp), _emitted(body)
+
+
+@_operation
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     def body(emit: _Emitter, data: Any, at: Any, vector: Any) -> None:
         emit.store(vector, emit.at(data, at))
@@ -234,11 +276,16 @@ def add_scaled(_: Any, total: Any, factor: Any, vector: Any) -> Any:
 
 @_operation
 def add_squared(_: Any, total: Any, vector: Any) -> Any:
-    """total + vector^2, where a NaN counts as zero."""
+    """total + vector^2"""
+    return _VECTOR(_VECTOR, _VECTOR), _emitted(lambda emit, total, vector: emit.add_product(total, vector, vector))
 
-    def body(emit: _Emitter, total: Any, vector: Any) -> Any:
-        known = emit.builder.select(emit.builder.fcmp_ordered("ord", vector, vector), vector, emit.zero)
-        return emit.add_product(total, known, known)
+
+@_operation
+def where_known(_: Any, test: Any, vector: Any) -> Any:
+    """The vector, with zero where `test` is NaN."""
+
+    def body(emit: _Emitter, test: Any, vector: Any) -> Any:
+        return emit.builder.select(emit.builder.fcmp_ordered("ord", test, test), vector, emit.zero)
 
     return _VECTOR(_VECTOR, _VECTOR), _emitted(body)
 

@@ -7,11 +7,24 @@ mostly the model's error, so only the explained share of it is taken off: Wiener
 import math
 
 import numpy as np
-from numba import uint64
-from numpy.lib.stride_tricks import as_strided
 
-from harmoscope.common.jit import REORDERED, kernel
-from harmoscope.common.types import Floats, Ints
+from harmoscope.common.jit import FUSED, kernel
+from harmoscope.common.simd import (
+    WIDTH,
+    add_scaled,
+    add_squared,
+    add_to,
+    gather,
+    lanes_for,
+    load,
+    power,
+    ranked,
+    store,
+    where_known,
+    whole_rows,
+    zeros,
+)
+from harmoscope.common.types import Complexes, Floats, Ints
 from harmoscope.rt_core.dsp.fourier import highest_order
 from harmoscope.rt_core.kalman.bank import Design, Designs, History, served
 from harmoscope.rt_core.spectra.stage import Spectrum
@@ -19,13 +32,14 @@ from harmoscope.rt_core.spectra.stage import Spectrum
 _CHANCE_SIGMAS = 3.0  # noise alone seldom goes further, so a right bench's estimates stay as they are
 _CHANCE_VARIANCES = 4.0  # of a phasor: noise passes this at one order in fifty, and then by little
 
-# A meter's memory: means over the present cycle of the residual, its square, its squared change, the squared reading
-# and the noise's variance; the last residual; the share of it that is put back in this cycle, and the mean that is not.
+# The rows of the memory, with a value for each meter: sums over the present cycle of the residual, its square, its
+# squared change, the squared reading and the noise's variance; the last residual; the share of it that is put back in
+# this cycle, and the mean that is not.
 _TOTAL, _SQUARE, _ROUGH, _READ, _VARIANCE, _LAST, _SHARE, _MEAN = range(8)
 
 
-@kernel(REORDERED)
-def _correct(
+@kernel(FUSED)
+def _correct_waves(
     memory: Floats,
     columns: Ints,
     places: Ints,
@@ -37,36 +51,64 @@ def _correct(
     estimates: Floats,
 ) -> None:
     """Correct the estimates, at these `places`, of these `columns` of the meters. One set aside has NaN `noise`."""
-    start = 0
+    start, width = 0, memory.shape[1]
     while start < len(estimates):
         stop = min(start + period - (first + start) % period, len(estimates))
-        for k in range(len(columns)):
-            column, place, sums = uint64(columns[k]), uint64(places[k]), memory[k]
-            last, share, mean = sums[_LAST], sums[_SHARE], sums[_MEAN]
-            total = square = rough = read = variance = 0.0
-            for t in range(uint64(start), uint64(stop)):  # unsigned indices need no test for a negative one
-                value = measured[t, column]
-                residual = value - estimates[t, place]
-                if np.isnan(residual + noise[k]):
-                    residual = 0.0
-                else:
-                    read, variance = read + value * value, variance + noise[k]
-                    if share:
-                        estimates[t, place] += share * (residual - mean)
-                total, square, rough = total + residual, square + residual * residual, rough + (residual - last) ** 2
-                last = residual
+        for k in range(0, width, WIDTH):
+            last, variances = load(memory, _LAST * width + k), load(noise, k)
+            total = square = rough = read = variance = zeros()
+            for t in range(start, stop):
+                value = gather(measured, t * measured.shape[1], columns, k)
+                residual = add_scaled(value, -1.0, gather(estimates, t * estimates.shape[1], places, k))
+                known = add_scaled(residual, 1.0, variances)
+                residual = where_known(known, residual)
+                total, square = add_scaled(total, 1.0, residual), add_squared(square, residual)
+                rough, last = add_squared(rough, add_scaled(residual, -1.0, last)), residual
+                read = add_squared(read, where_known(known, value))
+                variance = add_scaled(variance, 1.0, where_known(known, variances))
             for at, part in enumerate((total, square, rough, read, variance)):
-                sums[at] += part / period
-            sums[_LAST] = last
+                add_to(memory, at * width + k, part)
+            store(memory, _LAST * width + k, last)
+        for k in range(len(gain_variances)):
+            for t in range(start, stop if memory[_SHARE, k] else start):
+                left = measured[t, columns[k]] - estimates[t, places[k]] - memory[_MEAN, k]
+                if not math.isnan(left + noise[k]):
+                    estimates[t, places[k]] += memory[_SHARE, k] * left
             if (first + stop) % period == 0:
                 # An estimate that follows the noise leaves less of it in the residual, as von Neumann's ratio shows.
-                allowed = min(sums[_VARIANCE], sums[_ROUGH] / 2) * (1 + _CHANCE_SIGMAS * math.sqrt(2 / period))
-                allowed += gain_variances[k] * sums[_READ]
-                power = sums[_SQUARE] - sums[_TOTAL] ** 2
-                sums[_SHARE], sums[_MEAN] = 1 - allowed / power if power > allowed else 0.0, sums[_TOTAL]
+                allowed = min(memory[_VARIANCE, k], memory[_ROUGH, k] / 2) * (1 + _CHANCE_SIGMAS * math.sqrt(2 / period))
+                allowed += gain_variances[k] * memory[_READ, k]
+                memory[_MEAN, k] = memory[_TOTAL, k] / period
+                found = memory[_SQUARE, k] - period * memory[_MEAN, k] ** 2
+                memory[_SHARE, k] = 1 - allowed / found if found > allowed else 0.0
                 for at in range(_LAST):
-                    sums[at] = 0.0
+                    memory[at, k] = 0.0
         start = stop
+
+
+@kernel(FUSED, brief=True)
+def _correct_orders(
+    columns: Ints,
+    places: Ints,
+    noise: Floats,
+    gain_variances: Floats,
+    evens: Floats,
+    measured: Complexes,
+    phasors: Complexes,
+) -> None:
+    """As for the waves, where the meters and signals are rows. `evens` is room for the even orders that were fitted."""
+    for k in range(len(gain_variances)):
+        read, variance = measured[columns[k]], noise[k]
+        for at in range(len(evens)):
+            evens[at] = power(read[2 * at + 2])
+        # A wrong bench can raise the tuned noise, but not the even orders, which mostly hold nothing else.
+        floor = ranked(evens, len(evens), len(evens) // 2) / math.log(2) if len(evens) else variance
+        variance = floor if floor < variance else variance
+        for order in range(1, len(read) if places[k] < len(phasors) else 0):
+            residual = read[order] - phasors[places[k], order]
+            allowed = _CHANCE_VARIANCES * variance + gain_variances[k] * power(read[order])
+            if power(residual) > allowed:
+                phasors[places[k], order] += residual * (1 - allowed / power(residual))
 
 
 class ReadingBlend:
@@ -76,47 +118,37 @@ class ReadingBlend:
         bench = designs.bench
         self._rate_hz, self._start_s = designs.sample_rate_hz, start_s
         self._period = round(designs.sample_rate_hz / bench.frequency_hz)
-        self._fed = np.array(bench.fed_columns)
-        self._rows = np.array([designs.signals.index(meter.reading) for meter in bench.fed_meters])
+        self._fed = lanes_for(bench.fed_columns)
+        self._rows = lanes_for([designs.signals.index(meter.reading) for meter in bench.fed_meters])
         # Spare meters may find a gain anywhere within a stated tolerance.
         errors = [max(meter.gain_sigma, (meter.tolerance_pct or 0) / 100) for meter in bench.fed_meters]
         self._gain_variances = np.square(errors)
-        self._memory = np.zeros((len(self._fed), _MEAN + 1))
+        self._memory = np.zeros((_MEAN + 1, len(self._fed)))
         self._next = 0
 
     def warm_up(self) -> None:
-        rows, noise = np.empty((0, 1)), self._gain_variances
-        _correct(self._memory, self._fed, self._rows, noise, noise, 0, 1, rows, rows)
+        rows, phasors, meters = np.empty((0, 1)), np.empty((0, 0), complex), (self._fed, self._rows, *np.empty((2, 0)))
+        _correct_waves(self._memory, *meters, 0, 1, rows, rows)
+        _correct_orders(*meters, np.empty(0), phasors, phasors)
 
     @property
     def uncorrected_samples(self) -> int:
         """So many further estimates are sure to stay as they are."""
-        return 0 if self._memory[:, _SHARE].any() else self._period - self._next % self._period
+        return 0 if self._memory[_SHARE].any() else self._period - self._next % self._period
 
     def correct_waves(self, first: int, estimates: Floats, measured: Floats, history: History) -> None:
         """Each cycle is corrected by what the one before it showed. A probe's offset is not followed."""
-        self._next = first + len(estimates)
-        if not estimates.flags.c_contiguous:  # with their padding they are, and so one compiled form serves all
-            estimates = as_strided(estimates, (len(estimates), estimates.strides[0] // estimates.itemsize))
+        self._next, estimates = first + len(estimates), whole_rows(estimates)
         for design, rows in served(history, first, self._next):
             noise, values = (self._variances(design), self._gain_variances), (measured[rows], estimates[rows])
-            _correct(self._memory, self._fed, self._rows, *noise, first + rows.start, self._period, *values)
+            _correct_waves(self._memory, self._fed, self._rows, *noise, first + rows.start, self._period, *values)
 
     def correct_spectrum(self, spectrum: Spectrum, history: History) -> None:
         start, end = ((t_s - self._start_s) * self._rate_hz for t_s in (spectrum.t_start_s, spectrum.t_end_s))
         design = next((design for first, design in reversed(history) if first < end - 1), history[0][1])
-        reported = self._rows < len(spectrum.phasors)
-        rows, read = self._rows[reported], spectrum.measured[self._fed[reported], 1:]
-        noise = self._variances(design)[reported, None] * 2 / (end - start)
-        # A wrong bench can raise the tuned noise, but not the even orders, which mostly hold nothing else.
-        powers, residuals = np.abs(read) ** 2, read - spectrum.phasors[rows, 1:]
-        if evens := highest_order(spectrum.fundamental_hz / self._rate_hz, read.shape[1]) // 2:
-            middle = np.sort(powers[:, 1 : 2 * evens : 2])[:, evens // 2, None]
-            noise = np.minimum(noise, middle / math.log(2))
-        allowed = _CHANCE_VARIANCES * noise + self._gain_variances[reported, None] * powers
-        misses = np.abs(residuals) ** 2
-        beyond = np.nonzero(misses > allowed)
-        spectrum.phasors[rows[beyond[0]], 1 + beyond[1]] += residuals[beyond] * (1 - allowed[beyond] / misses[beyond])
+        evens = highest_order(spectrum.fundamental_hz / self._rate_hz, spectrum.phasors.shape[1] - 1) // 2
+        noise = self._variances(design) * (2 / (end - start)), self._gain_variances, np.empty(evens)
+        _correct_orders(self._fed, self._rows, *noise, spectrum.measured, spectrum.phasors)
 
     def _variances(self, design: Design) -> Floats:
         """Of each fed meter's noise; NaN while it is set aside."""

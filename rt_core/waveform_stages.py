@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from harmoscope.common.aside import Aside
+from harmoscope.common.simd import whole_rows
 from harmoscope.common.types import Floats
 from harmoscope.models.bench.description import Bench
 from harmoscope.rt_core.conditioning.conditioner import Conditioned, Conditioner
@@ -79,7 +80,7 @@ class WaveformStages:
         self._ordinary = False
 
     def warm_up(self) -> None:
-        for stage in (self._engine, self._monitor, self._periodic, self._readings, self._withholding):
+        for stage in (self._engine, self.spectra, self._monitor, self._periodic, self._readings, self._withholding):
             if stage:
                 stage.warm_up()
 
@@ -105,7 +106,7 @@ class WaveformStages:
         estimates = self._engine.pull(before=self._supervisor.horizon, final=final)
         measured = self._measured[first : self._engine.position].copy()
         self._measured.forget_before(self._engine.position)
-        filtered = Filtered(block.status, changes, estimates, measured)
+        filtered = Filtered(block.status, changes, whole_rows(estimates), measured)
         spectra, dips, next_sample = self._analyse(self.spectra, filtered, self._engine.history, final)
         if self._withholding:
             self._withholding.judge(first, estimates, measured, self._engine.history)

@@ -32,21 +32,15 @@ class Inputs:
     """
 
     def __init__(self, response: Complexes, measured: Complexes, sigmas: Floats, prior: InputPrior) -> None:
-        self.prior, self._sigmas, (orders, meters, inputs) = prior, sigmas, response.shape
+        self.prior, self.sigmas, (orders, meters, inputs) = prior, sigmas, response.shape
         self._scale, stacked = np.sqrt(prior.applied), np.empty((orders, meters + inputs, inputs), complex)
         stacked[:, :meters], stacked[:, meters:] = response * (self._scale[:, None] / sigmas[:, None]), np.eye(inputs)
-        self._response, basis = response, np.linalg.qr(stacked)[0]
+        self.response, basis = response, np.linalg.qr(stacked)[0]
         self._seen, self._root = basis[:, :meters], basis[:, meters:]
         fitted = (basis @ (adjoint(self._seen) @ (measured / sigmas)[:, :, None]))[:, :, 0]
         self.phasors: Complexes = self._scale * fitted[:, meters:]
         self.chi_square = summed_power(measured / sigmas - fitted[:, :meters])
         """Each order's weighted squared residual."""
-
-    def nearby(self, response: Complexes, measured: Complexes) -> tuple[Complexes, Floats]:
-        """`phasors` and `chi_square` for other readings through nearly the same response, by iterative refinement."""
-        measured, phasors = measured[:, :, None], self.gain @ measured[:, :, None]
-        phasors = self.gain @ (measured - (response - self._response) @ phasors)
-        return phasors[:, :, 0], summed_power((measured - response @ phasors)[:, :, 0] / self._sigmas)
 
     @property
     def variances(self) -> Floats:
@@ -56,12 +50,12 @@ class Inputs:
     def freedom(self) -> Floats:
         """What `chi_square` would be on average if the model were right."""
         seen = np.maximum(1 - summed_power(self._root), 0)
-        return np.maximum(len(self._sigmas) - (seen * (2 - seen)).sum(axis=1), 0)
+        return np.maximum(len(self.sigmas) - (seen * (2 - seen)).sum(axis=1), 0)
 
     @cached_property
     def gain(self) -> Complexes:
         """Orders x inputs x meters: what turns the meters' phasors into the inputs'."""
-        return self._scale[:, :, None] * self._root @ (adjoint(self._seen) / self._sigmas)
+        return self._scale[:, :, None] * self._root @ (adjoint(self._seen) / self.sigmas)
 
     @cached_property
     def spread(self) -> Complexes:

@@ -65,6 +65,7 @@ class FilterModel:
         self._blind = blind = blindness(self.network, model, meters, bench.frequency_hz)
         self.unknown: Bools = blind.unknown
         self.unknown_dc: Bools = blind.unknown_dc
+        self.has_unknowns = bool(blind.unknown.any() or blind.unknown_dc.any())
         self.observable = not blind.unmetered.any()
         kept, size, seen = blind.kept, len(model.a), len(model.a) - blind.hidden.shape[1]
         a, visible = at_rest(model.a, blind, len(self.network.a), bench.frequency_hz), kept[:size]

@@ -13,7 +13,7 @@ from numba import uint64
 from harmoscope.common.jit import FUSED, kernel
 from harmoscope.common.simd import multiply, pack, padded
 from harmoscope.common.types import Bools, Complexes, Floats, Ints
-from harmoscope.rt_core.dsp.frequency import tracked_frequency
+from harmoscope.rt_core.dsp.frequency import picked, tracked_frequency
 from harmoscope.rt_core.dsp.gaps import by_straight_lines
 
 TOP_ORDER = 25  # higher orders hold little but noise on one cycle
@@ -141,8 +141,8 @@ class CyclePhasors:
         if np.vdot(fundamentals, fundamentals).real < _LEAST_POWER:
             return
         stride, used = max(1, self.length // _FOLLOWED_SAMPLES), weights.nonzero()[0]
-        waves = samples[-_FOLLOWED_CYCLES * self.length :: stride].T[used] * (weights * self._scales)[used, None]
-        if found := tracked_frequency(waves.T, stride / self._period, stride / self._nominal_period):
+        waves = picked(samples[-_FOLLOWED_CYCLES * self.length :], used, (weights * self._scales)[used], stride)
+        if found := tracked_frequency(waves, stride / self._period, stride / self._nominal_period):
             wanted = math.log(found * self._nominal_period / stride) / _STEP
             off = abs(wanted - self._step)
             self.frequency_error, self.settled = _STEP * max(off, 0.5), off < 1

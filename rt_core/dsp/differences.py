@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from harmoscope.common.jit import FUSED, kernel
-from harmoscope.common.simd import WIDTH, add_scaled, add_squared, add_to, load, zeros
+from harmoscope.common.simd import WIDTH, add_scaled, add_squared, add_to, load, where_known, zeros
 from harmoscope.common.types import Floats
 
 
@@ -13,7 +13,7 @@ from harmoscope.common.types import Floats
 def _add_squares(
     values: Floats, starts: tuple[int, int, int], weights: tuple[float, float, float], count: int, sums: Floats
 ) -> None:
-    """Value n counts towards sums[n % len(sums)], which holds whole vectors. A NaN counts as zero."""
+    """`sums` has WIDTH places for each column, and the first of them gets the whole. A NaN counts as zero."""
     first, second, third = starts
     whole = count - count % len(sums)
     for place in range(0, len(sums), WIDTH):
@@ -21,11 +21,14 @@ def _add_squares(
         for n in range(place, whole, len(sums)):
             wave = add_scaled(zeros(), weights[0], load(values, first + n))
             wave = add_scaled(wave, weights[1], load(values, second + n))
-            total = add_squared(total, add_scaled(wave, weights[2], load(values, third + n)))
+            wave = add_scaled(wave, weights[2], load(values, third + n))
+            total = add_squared(total, where_known(wave, wave))
         add_to(sums, place, total)
     for n in range(whole, count):
         value = weights[0] * values[first + n] + weights[1] * values[second + n] + weights[2] * values[third + n]
         sums[n - whole] += value * value if value == value else 0.0
+    for n in range(len(sums) - 1, len(sums) // WIDTH - 1, -1):
+        sums[n - len(sums) // WIDTH] += sums[n]
 
 
 def difference_powers(samples: Floats, rows: Sequence[int], weights: tuple[float, float, float], count: int) -> Floats:
@@ -34,7 +37,7 @@ def difference_powers(samples: Floats, rows: Sequence[int], weights: tuple[float
     sums, (first, second, third) = np.zeros(WIDTH * columns), rows
     starts = first * columns, second * columns, third * columns
     _add_squares(samples.ravel(), starts, weights, max(count, 0) * columns, sums)
-    return sums.reshape(WIDTH, columns).sum(axis=0) / max(count, 1)
+    return sums[:columns] / max(count, 1)
 
 
 def warm_up() -> None:

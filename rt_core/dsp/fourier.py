@@ -11,8 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from harmoscope.common.jit import FUSED, kernel
-from harmoscope.common.simd import WIDTH, add_scaled, add_to, aligned_empty, dot, entry, load, padded, zeros
-from harmoscope.common.types import Complexes, Floats
+from harmoscope.common.simd import WIDTH, add_scaled, add_to, dot, entry, gather, lanes_for, load, zeros
+from harmoscope.common.types import Complexes, Floats, Ints
 
 _TAPS = 6  # points of the grid under one pulse
 _SOLVED = 1e-10  # of the sums: a residual far below the pulse's own images
@@ -45,23 +45,27 @@ def _plan(grid_per_order: float, max_order: int) -> tuple[int, Floats, Complexes
     return points, table, 1 / spread.sum(axis=1)
 
 
+@lru_cache(maxsize=8)
+def _places(columns: int) -> Ints:
+    return lanes_for(range(columns))
+
+
 @kernel(FUSED)
-def _spread(samples: Floats, rows: int, first: float, step: float, table: Floats, grid: Floats) -> None:
-    """Add each of the first `rows`, at the grid position first + row * step, to the _TAPS rows of `grid` from there.
+def _spread(samples: Floats, places: Ints, first: float, step: float, table: Floats, grid: Floats) -> None:
+    """Add each row, at the grid position first + row * step, to the _TAPS rows of `grid` from there.
 
     `grid` is a power of two of rows, which close to a ring. The six under the pulse are summed in registers, a to f.
-    Columns are read WIDTH at a time, past the end of a row too, so WIDTH more rows must follow.
     """
     ring, columns, width = len(grid) - 1, samples.shape[1], grid.shape[1]
     for column in range(0, width, WIDTH):
         a = b = c = d = e = f = zeros()
         point = math.floor(first)
-        for row in range(rows):
+        for row in range(len(samples)):
             position = first + row * step
             while position >= point + 1:
                 add_to(grid, (point & ring) * width + column, a)
                 a, b, c, d, e, f, point = b, c, d, e, f, zeros(), point + 1
-            taps, values = load(table, 0), load(samples, row * columns + column)
+            taps, values = load(table, 0), gather(samples, row * columns, places, column)
             for power in range(1, _TAPS):
                 taps = add_scaled(load(table, power * WIDTH), position - point, taps)
             a, b = add_scaled(a, entry(taps, 0), values), add_scaled(b, entry(taps, 1), values)
@@ -80,12 +84,9 @@ def fourier_sums(
     `rough` is quicker where there are hundreds of orders.
     """
     points, table, unspread = _plan(min(_PULSES) if rough else max(_PULSES), max_order)
-    columns, width = samples.shape[1], padded(samples.shape[1], WIDTH)
-    grid, tail = aligned_empty(points, width), np.zeros((2 * WIDTH, columns))
-    first, step, body = first_cycles * points, cycles_per_sample * points, max(len(samples) - WIDTH, 0)
-    grid[:], tail[: len(samples) - body] = 0, samples[body:]
-    _spread(np.ascontiguousarray(samples, float), body, first, step, table, grid)
-    _spread(tail, len(samples) - body, first + body * step, step, table, grid)
+    columns, places = samples.shape[1], _places(samples.shape[1])
+    grid, first, step = np.zeros((points, len(places))), first_cycles * points, cycles_per_sample * points
+    _spread(np.ascontiguousarray(samples, float), places, first, step, table, grid)
     return np.fft.rfft(grid[:, :columns], axis=0)[: max_order + 1] * unspread[:, None]
 
 
@@ -95,13 +96,19 @@ def highest_order(cycles_per_sample: float, wanted: int) -> int:
 
 
 @kernel(FUSED)
-def _unleak(sums: Complexes, overlap: Floats, room: Floats) -> None:
-    """Turn the sums into the fit's coefficients, by conjugate gradients on the normal equations.
+def _unleak(sums: Complexes, count: int, cycles_per_sample: float, middle_cycles: float, room: Floats) -> None:
+    """Turn the sums about the middle of `count` samples into phasors, by conjugate gradients on the normal equations.
 
-    About the window's middle these are real and Toeplitz over the orders from -top to top, so real plus imaginary
-    part make one unknown, as in the Hartley transform. They are nearly diagonal, and take a few steps.
+    These are real and Toeplitz over the orders from -top to top, so real plus imaginary part make one unknown, as in
+    the Hartley transform. They are nearly diagonal, and take a few steps.
     """
-    top, fit, residual, direction, image = len(sums) - 1, room[0], room[1], room[2], room[3]
+    top, size = len(sums) - 1, 2 * len(sums) - 1
+    fit, residual, direction, image = room[0, :size], room[0, size:], room[1, :size], room[1, size:]
+    overlap, turn = room[2], complex(math.cos(math.tau * middle_cycles), -math.sin(math.tau * middle_cycles))
+    overlap[2 * top] = count
+    for k in range(1, size):
+        angle = math.pi * cycles_per_sample * k
+        overlap[2 * top - k] = overlap[2 * top + k] = math.sin(count * angle) / math.sin(angle)
     for column in range(sums.shape[1]):
         for order in range(top + 1):
             value = sums[order, column]
@@ -120,9 +127,10 @@ def _unleak(sums: Complexes, overlap: Floats, room: Floats) -> None:
             last, power = power, dot(residual, residual)
             for k in range(len(fit)):
                 direction[k] = residual[k] + power / last * direction[k]
-        for order in range(top + 1):
-            below, above = fit[top - order], fit[top + order]
-            sums[order, column] = complex((above + below) / 2, (above - below) / 2)
+        sums[0, column], scale = fit[top], complex(math.sqrt(0.5))
+        for order in range(1, top + 1):
+            below, above, scale = fit[top - order], fit[top + order], scale * turn
+            sums[order, column] = complex(above + below, above - below) * scale
 
 
 def fit_orders(samples: Floats, first_cycles: float, cycles_per_sample: float, max_order: int) -> Complexes:
@@ -134,9 +142,5 @@ def fit_orders(samples: Floats, first_cycles: float, cycles_per_sample: float, m
     count = len(samples)
     half_cycles = (count - 1) / 2 * cycles_per_sample
     phasors = np.ascontiguousarray(fourier_sums(samples, -half_cycles, cycles_per_sample, max_order))
-    angles = np.pi * cycles_per_sample * np.arange(1, 2 * max_order + 1)
-    overlap = np.sin(count * angles) / np.sin(angles)
-    _unleak(phasors, np.concatenate([overlap[::-1], [count], overlap]), np.empty((4, 2 * max_order + 1)))
-    turn = -2j * np.pi * (first_cycles + half_cycles)
-    phasors[1:] *= math.sqrt(2) * np.exp(turn * np.arange(1, max_order + 1))[:, None]
+    _unleak(phasors, count, cycles_per_sample, first_cycles + half_cycles, np.empty((3, 4 * max_order + 2)))
     return phasors

@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+from numba import uint64
 
-from harmoscope.common.jit import REORDERED, inner, kernel
-from harmoscope.common.types import Complexes, Floats
+from harmoscope.common.jit import REORDERED, kernel
+from harmoscope.common.simd import ranked
+from harmoscope.common.types import Complexes, Floats, Ints
 from harmoscope.rt_core.dsp.gaps import by_straight_lines
 
 FREQUENCY_RANGE = (0.75, 1.25)  # of the nominal frequency: what is followed, with room for a generator on its own
@@ -15,6 +17,7 @@ _LEAST_TURNS = 16  # quarter cycles: fewer have no spread by which to tell a jum
 _JUMP_SPREADS = 16  # a turn this many spreads from the median is a jump
 _LEAST_JUMP_RAD = 5e-3  # on a wave with no noise, a smaller turn is a change of frequency
 _LONGEST_FILL_CYCLES = 1 / 32  # the cycles that touch a longer gap are left out
+_PICKED_ROWS = 64  # stay in the first-level cache from one column to the next
 
 
 @kernel(REORDERED)
@@ -51,17 +54,6 @@ def _advance(waves: Floats, guess: float, room: Floats, advances: Complexes) -> 
     return fundamental > _LEAST_SHARE * power
 
 
-@inner()
-def _ranked(values: Floats, count: int, rank: int) -> float:
-    """Sort the first `count` values in place, and give one. They are few, and NumPy's sort is slow to compile."""
-    for k in range(1, count):
-        value, at = values[k], k
-        while at and values[at - 1] > value:
-            values[at], at = values[at - 1], at - 1
-        values[at] = value
-    return values[rank]
-
-
 @kernel()
 def _mean_turn(advances: Complexes, room: Floats, lasting: bool) -> float:
     """Parabolic weights are a straight-line fit to the phase. Where the wave is weak it counts less.
@@ -80,10 +72,10 @@ def _mean_turn(advances: Complexes, room: Floats, lasting: bool) -> float:
     if lasting and used < _LEAST_TURNS <= known:
         return math.nan
     if used >= _LEAST_TURNS:
-        middle = _ranked(strong, used, used // 2)
+        middle = ranked(strong, used, used // 2)
         for k in range(used):
             strong[k] = abs(strong[k] - middle)
-        reach = max(_JUMP_SPREADS * _ranked(strong, used, used // 3), _LEAST_JUMP_RAD)
+        reach = max(_JUMP_SPREADS * ranked(strong, used, used // 3), _LEAST_JUMP_RAD)
     total = weights = 0.0
     for k in range(count):
         weight = (k + 1) * (count - k) * min(sizes[k], enough) * (abs(turns[k] - middle) <= reach)
@@ -115,8 +107,24 @@ def measure_frequency(samples: Floats, guess: float, *, lasting: bool = False) -
     return guess
 
 
+@kernel()
+def _pick(samples: Floats, columns: Ints, scales: Floats, stride: int, waves: Floats) -> None:
+    for first in range(0, waves.shape[1], _PICKED_ROWS):
+        for k in range(len(columns)):
+            column, scale = uint64(columns[k]), scales[k]
+            for n in range(uint64(first), uint64(min(first + _PICKED_ROWS, waves.shape[1]))):
+                waves[k, n] = scale * samples[uint64(n * stride), column]
+
+
+def picked(samples: Floats, columns: Ints, scales: Floats, stride: int = 1) -> Floats:
+    """samples[::stride, columns] * scales, laid out as `measure_frequency` reads it. NumPy takes a pass for each."""
+    waves = np.empty((len(columns), -(-len(samples) // stride)))
+    _pick(samples, columns, scales, stride, waves)
+    return waves.T
+
+
 def warm_up() -> None:
-    measure_frequency(np.cos(np.arange(16.0))[:, None], 0.16)
+    measure_frequency(picked(np.cos(np.arange(16.0))[:, None], np.zeros(1, np.intp), np.ones(1)), 0.16)
 
 
 def tracked_frequency(samples: Floats, last: float, nominal: float) -> float | None:

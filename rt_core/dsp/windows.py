@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from harmoscope.common.errors import warn
 from harmoscope.common.types import Floats
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
-from harmoscope.rt_core.dsp.frequency import FREQUENCY_RANGE, tracked_frequency
+from harmoscope.rt_core.dsp.frequency import FREQUENCY_RANGE, picked, tracked_frequency
 
 _LEAST_SPAN_CYCLES = 4  # a shorter window takes its frequency from the cycles before it as well
 _SLACK_CYCLES = 0.01  # a record this much too short for its last window still gets it
@@ -57,7 +59,8 @@ class Windows:
         spares: Sequence[int] = (),
     ) -> None:
         self.buffer = SampleBuffer(columns)
-        self._references, self._cycles = [list(columns) for columns in (reference, spares) if columns], cycles
+        self._references = [(np.array(each, np.intp), np.ones(len(each))) for each in (reference, spares) if each]
+        self._cycles = cycles
         self._nominal = self._frequency = nominal_cycles_per_sample
         self._start = 0.0
         self._measured = False
@@ -92,9 +95,9 @@ class Windows:
         stop = round(max(self._start + self._cycles / self._frequency, span))
         if stop > self.buffer.end and not final:
             return False
-        waves = self.buffer[max(round(stop - span), 0) : stop].T
-        for columns in self._references:
-            if found := tracked_frequency(waves[columns].T, self._frequency, self._nominal):
+        samples = self.buffer[max(round(stop - span), 0) : stop]
+        for reference in self._references:
+            if found := tracked_frequency(picked(samples, *reference), self._frequency, self._nominal):
                 self._frequency = found
                 break
         self._measured = True

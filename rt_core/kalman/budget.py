@@ -14,6 +14,8 @@ _LARGE_STATES = 128  # beyond this, one Riccati solution takes longer than the s
 class Budget:
     designs_kept: int
     """A bench that goes through the same loads again needs the same designs again."""
+    solutions_kept: int
+    """And the same error bars for its spectra."""
     check_epochs: int
     """From one check of the noise levels to the next."""
     rest_epochs: int
@@ -34,6 +36,7 @@ class Budget:
         size = states / _CHEAP_STATES
         budget = cls(
             designs_kept=48 if states <= _TINY_STATES else 16 if states < _BULKY_STATES else 2,
+            solutions_kept=8 if states < _BULKY_STATES else 1,
             check_epochs=math.ceil(size / 2),
             rest_epochs=max(math.ceil(size**3 / 4), math.ceil(size / 2)),
         )

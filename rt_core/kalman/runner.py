@@ -7,7 +7,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from harmoscope.common.simd import padded
+from harmoscope.common.simd import aligned_empty, padded
 from harmoscope.common.types import Bools, Floats
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
 from harmoscope.rt_core.events import stretches
@@ -64,7 +64,7 @@ class Engine:
         if filled is not None:
             rows = np.flatnonzero(filled.any(axis=1))
             self._filled.extend(zip((rows + self._samples.end).tolist(), filled[rows], strict=True))
-        if np.isnan(samples.sum()):
+        if np.isnan(np.vdot(samples, samples)):
             gaps = stretches(np.isnan(samples).any(axis=1)) + self._samples.end
             self._incomplete.extend((start, stop) for start, stop in gaps.tolist())
         self._samples.append(samples)
@@ -81,7 +81,7 @@ class Engine:
                 break
             if change.sample + change.opening_samples > self._samples.end:
                 end = max(first, change.sample)
-        out = np.empty((end - first, padded(len(self._designs.signals))))
+        out = aligned_empty(end - first, padded(len(self._designs.signals)))
         while self.position < end:
             while self._pending and self._pending[0].sample <= self.position:
                 self._apply(self._pending.pop(0))

@@ -42,6 +42,7 @@ _LAG_CYCLES = (0, 1 / 128, 1 / 32)  # second differences over these show the noi
 _SECOND = (1.0, -2.0, 1.0)  # the weights of a second difference
 _SAME_POWER = 0.25  # in each of those: chance stays within it, and a level that is worth retuning does not
 _MOST_UNCHECKED = 7  # spans in a row that pass on that test alone, in case it misses a change
+_MOST_KNOWN = 8  # loads whose levels are remembered; each costs a comparison when the load is new
 USED_SHARE = 0.5
 """Of the likeliest intensities. The likelihood weighs the strong low orders, but the error is made near the filter's
 cut-off, where real loads and supplies have fallen below the model. On ngspice records this gains up to a tenth, and
@@ -59,8 +60,11 @@ class Tuner:
         self._range = (_LEAST_LIVE_INTENSITY, INTENSITY_RANGE[1]) if live else INTENSITY_RANGE
         self._floors = np.zeros(len(self._bases))
         """Each meter's noise floor when it was last measured; 0 before that."""
-        self._checked: tuple[Configuration | None, Floats] = None, np.zeros(0)
+        self._fitting: list[tuple[Configuration, Floats]] = []
+        """The latest configurations that were found to fit, the last first, each with its samples' `_powers`."""
         self._unchecked = 0
+        cycle = designs.sample_rate_hz / designs.bench.frequency_hz
+        self._lags = [max(round(share * cycle), 1) for share in _LAG_CYCLES]
         self._warned: set[str] = set()
         self._reduced: tuple[Configuration, Designs] | None = None
         self._expected = lru_cache(maxsize=2)(_Expectation)
@@ -71,29 +75,32 @@ class Tuner:
         samples = _longest_whole_stretch(design.select(samples))
         if len(samples) < _LEAST_SAMPLES:
             return start
-        if self._is_as_before(samples, start):
+        powers = self._powers(samples)
+        known, self._unchecked = self._recalled(powers, start), self._unchecked - 1
+        if known == start and self._unchecked >= 0:
             return start
         try:
-            tuned = self._tuned(samples, start, design)
+            tuned = self._tuned(samples, known or start, design)
             if not self._budget.dear_designs:
                 self._designs.design(tuned)
         except EstimationError:  # a gain that cannot be found must not stop a run that has one
             tuned = start
-        self._unchecked = _MOST_UNCHECKED if tuned == start else 0
+        fits = tuned in (start, known)
+        self._unchecked = _MOST_UNCHECKED * fits
+        others = [each for each in self._fitting if not _is_alike(powers, each[1])]
+        self._fitting = ([(tuned, powers)] * fits + others)[:_MOST_KNOWN]
         return start if tuned == start else tuned
 
-    def _is_as_before(self, samples: Floats, configuration: Configuration) -> bool:
-        """Whether these samples have the spectrum, roughly, of the last that the configuration was found to fit."""
-        cycle = self._designs.sample_rate_hz / self._designs.bench.frequency_hz
-        lags = (max(round(share * cycle), 1) for share in _LAG_CYCLES)
-        powers = np.array([difference_powers(samples, (0, n, 2 * n), _SECOND, len(samples) - 2 * n) for n in lags])
-        self._unchecked -= 1
-        if self._unchecked >= 0 and self._checked[0] is configuration:
-            before = self._checked[1]
-            if (np.abs(powers - before) <= _SAME_POWER * before).all():
-                return True
-        self._checked = configuration, powers
-        return False
+    def _powers(self, samples: Floats) -> Floats:
+        """A rough spectrum of each meter."""
+        return np.array([difference_powers(samples, (0, n, 2 * n), _SECOND, len(samples) - 2 * n) for n in self._lags])
+
+    def _recalled(self, powers: Floats, start: Configuration) -> Configuration | None:
+        """The one that fitted such samples before, as when a load has not changed or has come back."""
+        for known, before in self._fitting:
+            if known.structure == start.structure and _is_alike(powers, before):
+                return known
+        return None
 
     def _tuned(self, samples: Floats, start: Configuration, design: Design) -> Configuration:
         columns = design.columns
@@ -230,6 +237,10 @@ class Tuner:
         return np.log(ratio), np.sqrt(np.abs(level * mean) * np.maximum(ratio, 1) * len(samples) / 2)
 
 
+def _is_alike(powers: Floats, before: Floats) -> bool:
+    return powers.shape == before.shape and bool((np.abs(powers - before) <= _SAME_POWER * before).all())
+
+
 def _levels(configuration: Configuration) -> Floats:
     return np.log([*configuration.intensities, *np.square(configuration.sigmas)])
 
@@ -255,7 +266,7 @@ class _Expectation:
 
 def _longest_whole_stretch(samples: Floats) -> Floats:
     """Bridge the shortest gaps by straight lines, and keep the longest stretch between the others."""
-    if not np.isnan(samples.sum()):
+    if not np.isnan(np.vdot(samples, samples)):
         return samples
     missing = np.isnan(samples).any(axis=1)
     whole = np.flatnonzero(~missing)

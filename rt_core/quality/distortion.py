@@ -1,22 +1,34 @@
 """Total distortion with its standard error. Arrays have the orders from 0 along their last axis."""
 
+from typing import TypeVar
+
 import numpy as np
 
+from harmoscope.common.jit import inner
 from harmoscope.common.types import Bools, Complexes, Floats
 from harmoscope.models.bench.channels import MAX_ORDER
 from harmoscope.rt_core.dsp.windows import Window
 
+Real = TypeVar("Real", float, Floats)
+"""A kernel gives single values, and others give arrays."""
 TOTAL_PLACES = {MAX_ORDER: 0, 40: 1}  # the total up to each order takes the place of an order that has no limit
 _LEAST_SIGMAS = 5  # a fundamental this close to its own error is noise
 _LEAST_SHARE = 1e-3  # and one this small beside the mean or a harmonic is hum
+_TINY = 1e-300  # keeps a sum of zero from being divided by
 _AGREEMENT = 0.5  # of the median phasor: how far from it a cycle's may lie
 _LEAST_AGREEING = 0.7  # of the cycles; those of noise point every way
 _LEAST_CYCLES_TO_AGREE = 8  # fewer would agree by chance in more than one window in 10,000
 
 
+@inner()
+def least_fundamental(sigma: Real, largest: Real) -> Real:
+    """Of a signal with this error at order 1, and this largest order."""
+    return np.fmax(_LEAST_SIGMAS * sigma, _LEAST_SHARE * largest)
+
+
 def fundamental(rms: Floats, rms_sigma: Floats) -> Floats:
     """Order 1, or NaN where there is none to divide by: on an empty, dead or DC-only signal."""
-    floor = np.fmax(_LEAST_SIGMAS * rms_sigma[..., 1], _LEAST_SHARE * np.fmax.reduce(rms, axis=-1))
+    floor = least_fundamental(rms_sigma[..., 1], np.fmax.reduce(rms, axis=-1))
     return np.where(rms[..., 1] > floor, rms[..., 1], np.nan)
 
 
@@ -45,20 +57,24 @@ def seen_hz(window_hz: Floats | float, rms: Floats, rms_sigma: Floats) -> Floats
     return np.where(np.isfinite(fundamental(rms, rms_sigma)).any(axis=-1), window_hz, np.nan)
 
 
-def harmonic_rms(rms: Floats, rms_sigma: Floats, max_order: int = MAX_ORDER) -> tuple[Floats, Floats]:
-    """The root sum of squares of the known orders from 2, and its standard error.
+@inner()
+def root_of_sum(squares: Real, variances: Real, products: Real) -> tuple[Real, Real]:
+    """With its standard error, from the sums of some orders' squares, their variances, and the products of the two.
 
     Noise adds 2 sigma^2 to each order's square. That bias counts as error, so a sum of nothing but noise is not
     told from zero, nor a smaller sum from what the errors could hide.
     """
+    bias = np.sqrt(np.maximum(squares, 2 * variances)) - np.sqrt(np.maximum(squares - 2 * variances, 0.0))
+    return np.sqrt(squares), np.sqrt(products / np.maximum(squares, _TINY) + bias**2)
+
+
+def harmonic_rms(rms: Floats, rms_sigma: Floats, max_order: int = MAX_ORDER) -> tuple[Floats, Floats]:
+    """The root sum of squares of the known orders from 2, and its standard error."""
     squares, variances = (np.square(part[..., 2 : max_order + 1], dtype=float) for part in (rms, rms_sigma))
     unknown = np.isnan(squares)
     squares[unknown] = variances[unknown] = 0
     power = np.where(unknown.all(axis=-1), np.nan, squares.sum(axis=-1))
-    noise = 2 * variances.sum(axis=-1)
-    bias = np.sqrt(np.maximum(power, noise)) - np.sqrt(np.maximum(power - noise, 0))
-    scatter = (squares * variances).sum(axis=-1) / np.maximum(power, np.finfo(float).tiny)
-    return np.sqrt(power), np.sqrt(scatter + bias**2)
+    return root_of_sum(power, variances.sum(axis=-1), (squares * variances).sum(axis=-1))
 
 
 def with_totals(rms: Floats, rms_sigma: Floats, joint_sigma: Floats) -> tuple[Floats, Floats]:
@@ -73,7 +89,8 @@ def with_totals(rms: Floats, rms_sigma: Floats, joint_sigma: Floats) -> tuple[Fl
     return values, sigmas
 
 
-def in_pct(value: Floats, sigma: Floats, whole: Floats, whole_sigma: Floats) -> tuple[Floats, Floats]:
+@inner()
+def in_pct(value: Real, sigma: Real, whole: Real, whole_sigma: Real) -> tuple[Real, Real]:
     """A ratio in per cent and its standard error, for independent errors."""
     return 100 * value / whole, 100 * np.hypot(sigma, value / whole * whole_sigma) / whole
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,15 +22,11 @@ from harmoscope.models.frequency.estimator import (
 )
 from harmoscope.models.frequency.loose_loads import LooseLoads
 from harmoscope.models.frequency.sensitivities import MeterResponse
-from harmoscope.models.frequency.tolerances import MOST_BLUR, Tolerances, size_errors
+from harmoscope.models.frequency.tolerances import MOST_BLUR, ParameterBelief, Tolerances, size_errors
 from harmoscope.rt_core.dsp.windows import Window
+from harmoscope.rt_core.spectra.held import Factored, Interpolated, Shown, order_hz
 from harmoscope.rt_core.spectra.sampling_errors import folded_variances, rounding_variances
 
-_GRID = 2e-4  # of the frequency: a straight line between such points is within 1e-4 at a resonance of Q = 50
-_SAME_FREQUENCY = 2e-3  # a share of it, over which the error bars hardly change
-_SAME_SHARE = 0.2  # of an order's phasors: a change that leaves its error bars good to about as much
-_SAME_NOISE = 0.05  # a share of it
-_SAME_SIGMAS = 3.5  # noise alone moves some order by more in one window of a hundred
 _MISFIT_GROWTH = 3.0  # of chi-square, beyond which the bench is no longer the one that was learnt
 _BLUR_OVER_SHOWN = 3.0  # the inputs absorb most of an error in the readings, and only the rest is a residual
 _LEAST_POWER = 4.0  # over the noise's: at a weaker order, a few per cent of the signal is nothing
@@ -48,52 +44,47 @@ class SolvedSpectra(NamedTuple):
     """For each signal: what that second part gives the THD, in points squared."""
 
 
-class _Held(NamedTuple):
-    """The prior and the error bars that were worked out on one window. They serve while the meters show the same."""
+class _Learnt(NamedTuple):
+    """What a steady window taught about the bench."""
 
-    hz: float
-    measured: Complexes
-    sigmas: Floats
+    values: ParameterBelief
+    tolerances: Tolerances
+    belief: ParameterBelief
+    """Of those `tolerances`. It is that of the `values`, unless the loads' harmonic impedances are at fault."""
+    response: Callable[[Floats], Complexes]
+
+
+class _Moves(NamedTuple):
+    """How far each of the `steps` of the bench's values moves the sizes of these `orders`, and the THD."""
+
+    steps: Floats
+    orders: Ints
+    sizes: Floats
+    thd: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    """The prior and the error bars that were worked out on one window."""
+
+    shown: Shown
     steady: bool
+    learnt: _Learnt
     prior: InputPrior
     misfit: float
     noise: Floats
-    further: Floats
+    least: Floats
+    """The variances that are independent from order to order, unless the meters disagree."""
     shared: Floats
     thd_variances: Floats
-
-    def serves(self, hz: float, measured: Complexes, sigmas: Floats, *, steady: bool) -> bool:
-        """A turn of all of one order's phasors changes nothing."""
-        if measured.shape != self.measured.shape or abs(hz / self.hz - 1) > _SAME_FREQUENCY or steady != self.steady:
-            return False
-        if np.abs(sigmas / self.sigmas - 1).max() > _SAME_NOISE:
-            return False
-        shape, before = measured / sigmas, self.measured / sigmas
-        now, then = summed_power(shape), summed_power(before)
-        change = now + then - 2 * np.abs((shape * before.conj()).sum(axis=1))
-        return bool((change <= _SAME_SHARE**2 * then + 2 * shape.shape[1] + 2 * _SAME_SIGMAS**2).all())
-
-
-class _Interpolated:
-    """A response at the orders of a fundamental, between the points of a fixed grid of frequencies."""
-
-    def __init__(self, response: Callable[[Floats], Complexes]) -> None:
-        self._point = lru_cache(maxsize=3)(lambda point, count: response(order_hz(math.exp(point * _GRID), count)))
-        self._span = lru_cache(maxsize=2)(
-            lambda point, count: self._point(point + 1, count) - self._point(point, count)
-        )
-
-    def at(self, hz: float, count: int) -> Complexes:
-        point, past = divmod(math.log(hz) / _GRID, 1)
-        return self._point(point, count) + past * self._span(point, count)
-
-
-def order_hz(fundamental_hz: float, count: int) -> Floats:
-    return fundamental_hz * np.maximum(np.arange(count), 1e-7)  # a lossless loop has no response at DC itself
+    moves: _Moves
 
 
 class SpectrumSolver:
-    """`response` gives the bench's signals over its inputs in per unit, for some frequencies and rows."""
+    """`response` gives the bench's signals over its inputs in per unit, for some frequencies and rows.
+
+    The solutions of the last `kept` steady states are held.
+    """
 
     def __init__(
         self,
@@ -101,6 +92,7 @@ class SpectrumSolver:
         meters: Sequence[str],
         signals: Sequence[str],
         response: Callable[[Floats, list[int]], Complexes],
+        kept: int,
     ) -> None:
         self._bench, self._meters, self._count = bench, meters, len(signals)
         row_of, named = {name: row for row, name in enumerate(bench.quantities)}, {m.signal: m for m in bench.meters}
@@ -108,13 +100,12 @@ class SpectrumSolver:
         self._bases = np.array([bench.quantities[name].base for name in (*signals, *meters)])
         self._clock_sigmas_s = np.array([named[name].clock_sigmas_s for name in meters])
         rows = self._rows + [row_of[named[name].reading] for name in meters]
-        self._written = self._believed = _Interpolated(lambda hz: response(hz, rows) * self._bases[:, None])
-        self._tolerances = self._of_values = Tolerances(bench, meters)
+        self._written = self._believed = Interpolated(lambda hz: response(hz, rows) * self._bases[:, None])
+        self._of_values = values = Tolerances(bench, meters)
         self._loose = LooseLoads(bench, meters, first_order=0)
-        self._belief = self._values_belief = self._tolerances.prior
-        self._held: _Held | None = None
-        self._factored: tuple[float, Inputs]
-        """The last solution that was worked out in full, with its frequency."""
+        self._learnt = _Learnt(values.prior, values, values.prior, self._written.exact)
+        self._kept, self._held = kept, list[_Held]()  # the latest first
+        self._factored: Factored
 
     def as_written(self, hz: float, measured: Complexes, noise: Floats) -> Complexes:
         """The signals' phasors through the bench file's own values, as the filter has them."""
@@ -128,113 +119,120 @@ class SpectrumSolver:
     def _signals(self, response: Complexes, inputs: Inputs) -> Complexes:
         return (response[:, : self._count] @ inputs.phasors[:, :, None])[:, :, 0]
 
-    def solve(
-        self, hz: float, measured: Complexes, noise: Floats, window: Window, columns: Ints, *, steady: bool
-    ) -> SolvedSpectra:
-        """`measured` holds the phasors of these `columns` of the window. Only a `steady` one teaches anything."""
-        held, found = self._held, None
-        if held and held.serves(hz, measured, noise, steady=steady):
-            response = self._believed.at(hz, len(measured))
-            if abs(hz / self._factored[0] - 1) > _GRID:
-                self._factored = hz, Inputs(response[:, self._count :], measured, noise, held.prior)
-            found = self._factored[1].nearby(response[:, self._count :], measured)
-        if held is None or found is None or (steady and found[1][1:].sum() > _MISFIT_GROWTH * held.misfit):
-            held, response, inputs = self._refresh(hz, measured, noise, window, columns, steady=steady)
-            self._factored, found = (hz, inputs), (inputs.phasors, inputs.chi_square)
-        ratios = birge_ratios(found[1], self._factored[1].freedom)
-        variances = np.maximum(held.noise * ratios[:, None], held.noise + held.further)
-        phasors = (response[:, : self._count] @ found[0][:, :, None])[:, :, 0]
+    def solve(self, shown: Shown, window: Window, columns: Ints, *, steady: bool) -> SolvedSpectra:
+        """The meters are these `columns` of the window. Only a `steady` one teaches anything."""
+        if held := self._recall(shown, steady=steady):
+            if not self._factored.serves(shown.hz, held.prior):
+                response = self._believed.at(shown.hz, len(shown.measured))[:, self._count :]
+                self._factored = Factored(shown.hz, Inputs(response, shown.measured, shown.sigmas, held.prior))
+            phasors, chi_square = self._factored.solve(self._believed, shown)
+            if steady and chi_square[1:].sum() > _MISFIT_GROWTH * held.misfit:
+                held, self._held = None, []
+        if not held:
+            held, phasors, inputs = self._refresh(shown, window, columns, steady=steady)
+            self._held = [held, *(each for each in self._held if each.steady)][: self._kept]
+            self._factored, chi_square = Factored(shown.hz, inputs), inputs.chi_square
+        ratios = birge_ratios(chi_square, self._factored.inputs.freedom)
+        variances = np.maximum(held.noise * ratios[:, None], held.least)
         return SolvedSpectra(phasors, variances, held.shared, held.thd_variances)
 
-    def _refresh(
-        self, hz: float, measured: Complexes, noise: Floats, window: Window, columns: Ints, *, steady: bool
-    ) -> tuple[_Held, Complexes, Inputs]:
+    def _recall(self, shown: Shown, *, steady: bool) -> _Held | None:
+        """Go back to a solution that serves this window, with what was learnt for it."""
+        for at, held in enumerate(self._held):
+            if (held.steady or not steady) and shown.is_like(held.shown):
+                self._held.insert(0, self._held.pop(at))
+                self._believe(held.learnt)
+                return held
+        return None
+
+    def _believe(self, learnt: _Learnt) -> None:
+        self._learnt, response = learnt, learnt.response
+        if response is not self._believed.exact:
+            self._believed = self._written if response is self._written.exact else Interpolated(response)
+
+    def _refresh(self, shown: Shown, window: Window, columns: Ints, *, steady: bool) -> tuple[_Held, Complexes, Inputs]:
+        hz, measured, noise = shown
         folded = folded_variances(measured, noise, window)
         sampling = folded + rounding_variances(window, columns)
         if steady:
-            self._learn(hz, measured, noise, sampling)
-        response, bases = self._believed.at(hz, len(measured)), self._bases[self._count :]
-        if self._tolerances is self._of_values:
-            inputs = solve_inputs(response[:, self._count :], measured, noise, first_order=0)
+            self._believe(self._learn(shown, sampling))
+        learnt, response, bases = self._learnt, self._believed.at(hz, len(measured)), self._bases[self._count :]
+        signals, meters = response[:, : self._count], response[:, self._count :]
+        if learnt.tolerances is self._of_values:
+            inputs = solve_inputs(meters, measured, noise, first_order=0)
         else:
-            prior = self._loose.inputs(
-                self._belief.x, order_hz(hz, len(measured)), measured / bases, noise / bases
-            ).prior
-            inputs = Inputs(response[:, self._count :], measured, noise, prior)
-        signals, further = (
-            response[:, : self._count],
-            np.sqrt(sampling + np.abs(self._blurs(measured / noise, inputs) * measured) ** 2),
-        )
-        shared, across, thd_variances = self._shared(hz, measured, noise, inputs, response)
-        folding = summed_power(signals @ (inputs.gain * np.sqrt(folded)[:, None, :])) / 2
+            loose = self._loose.inputs(learnt.belief.x, order_hz(hz, len(measured)), measured / bases, noise / bases)
+            inputs = Inputs(meters, measured, noise, loose.prior)
+        phasors = self._signals(response, inputs)
+        shared, across, thd_variances, moves = self._shared(shown, inputs, signals, phasors)
+        gains = np.abs(signals @ inputs.gain) ** 2 / 2  # half of a phasor's error lies along it
         # What folds down comes from a few sharp edges, so it moves the orders together.
-        thd_variances += (np.abs(_thd_slopes(self._signals(response, inputs))) * np.sqrt(folding)).sum(axis=0) ** 2
-        misfit = max(inputs.chi_square[1:].sum(), inputs.freedom[1:].sum(), 1)
-        further = summed_power(signals @ (inputs.gain * further[:, None, :])) / 2 + across
+        folding = np.sqrt(gains @ folded[:, :, None])[:, :, 0]
+        thd_variances += (np.abs(_thd_slopes(phasors)) * folding).sum(axis=0) ** 2
+        blurred = sampling + np.abs(self._blurs(measured / noise, inputs) * measured) ** 2
         if len(self._meters) < len(self._bench.fed_meters):  # a prior that is fitted to fewer meters can seem surer
-            spread = most_noise_variances(flat_inputs(response[:, self._count :], measured, noise, 0), signals)
+            spread = most_noise_variances(flat_inputs(meters, measured, noise, 0), signals)
         else:
             spread = noise_variances(inputs, signals)
-        errors = spread, further, shared, thd_variances
-        self._held = _Held(hz, measured, noise, steady, inputs.prior, misfit, *errors)
-        return self._held, response, inputs
+        errors = spread, spread + (gains @ blurred[:, :, None])[:, :, 0] + across, shared, thd_variances
+        misfit = max(inputs.chi_square[1:].sum(), inputs.freedom[1:].sum(), 1)
+        return _Held(shown, steady, learnt, inputs.prior, misfit, *errors, moves), phasors, inputs
 
     def _blurs(self, shape: Complexes, inputs: Inputs) -> Floats:
         """Each order's unexplained relative error. The fundamental does not take one that only the harmonics show."""
-        blurs = np.full((len(shape), 1), self._belief.blur)
+        blurs = np.full((len(shape), 1), self._learnt.belief.blur)
         shown = math.sqrt(inputs.chi_square[1] / (summed_power(shape[1]) + 1e-30))
-        blurs[:2] = min(self._belief.blur, _BLUR_OVER_SHOWN * shown)
+        blurs[:2] = min(self._learnt.belief.blur, _BLUR_OVER_SHOWN * shown)
         return blurs
 
-    def _learn(self, hz: float, measured: Complexes, noise: Floats, sampling: Floats) -> None:
+    def _learn(self, shown: Shown, sampling: Floats) -> _Learnt:
         """The values; and where none within tolerance will do, whether the loads' harmonic impedances are at fault."""
-        bases, values = self._bases[self._count :], self._of_values
-        orders_hz, measured, variances = order_hz(hz, len(measured)), measured / bases, (noise**2 + sampling) / bases**2
-        self._values_belief = values.learn(orders_hz[1:], measured[1:], variances[1:], self._values_belief)
-        self._tolerances, self._belief = values, self._values_belief
-        unexplained = self._belief.blur > MOST_BLUR and len(self._meters) == len(self._bench.fed_meters)
-        if unexplained and (belief := self._loose.belief(values, orders_hz, measured, noise / bases, variances)):
-            self._tolerances, self._belief = self._loose.tolerances, belief
-        model, x = self._tolerances.model, self._belief.x
+        bases, tolerances, orders_hz = self._bases[self._count :], self._of_values, order_hz(shown.hz, len(sampling))
+        measured, noise, variances = shown.measured / bases, shown.sigmas / bases, (shown.sigmas**2 + sampling) / bases**2
+        belief = values = tolerances.learn(orders_hz[1:], measured[1:], variances[1:], self._learnt.values)
+        unexplained = values.blur > MOST_BLUR and len(self._meters) == len(self._bench.fed_meters)
+        if unexplained and (found := self._loose.belief(tolerances, orders_hz, measured, noise, variances)):
+            tolerances, belief = self._loose.tolerances, found
 
         def response(frequencies_hz: Floats) -> Complexes:
-            meters = MeterResponse(model, x, frequencies_hz)
+            meters = MeterResponse(tolerances.model, belief.x, frequencies_hz)
             return np.hstack([meters.solved.response(self._rows), meters.gain]) * self._bases[:, None]
 
-        self._believed = _Interpolated(response) if x.any() or self._tolerances is not values else self._written
+        as_written = tolerances is self._of_values and not belief.x.any()
+        return _Learnt(values, tolerances, belief, self._written.exact if as_written else response)
 
     def _shared(
-        self, hz: float, measured: Complexes, noise: Floats, inputs: Inputs, response: Complexes
-    ) -> tuple[Floats, Floats, Floats]:
+        self, shown: Shown, inputs: Inputs, signals: Complexes, phasors: Complexes
+    ) -> tuple[Floats, Floats, Floats, _Moves]:
         """The variances along and across the phasors, and of the THD, from the errors that the orders share."""
-        phasors = self._signals(response, inputs)
+        (hz, measured, noise), (_, tolerances, belief, _) = shown, self._learnt
         shared, across = np.zeros((2, *phasors.shape))
-        shown = summed_power(measured / noise) > _LEAST_POWER * len(noise)
-        shown[1] = True
-        frequencies_hz, gain = order_hz(hz, len(measured))[shown], inputs.gain[shown]
+        strong = summed_power(measured / noise) > _LEAST_POWER * len(noise)
+        strong[1] = True
+        frequencies_hz, gain = order_hz(hz, len(measured))[strong], inputs.gain[strong]
         turns_rad = 2 * np.pi * frequencies_hz[:, None, None] * self._clock_sigmas_s
-        moves = response[shown, : self._count] @ (gain @ (1j * turns_rad * measured[shown, :, None]))
-        steps = self._tolerances.steps(self._belief)
-        if self._tolerances.model.sigmas.any():
-            solved = inputs.phasors[shown], noise / self._bases[self._count :], inputs.prior.applied[shown]
-            wrong = self._tolerances.moves(self._belief.x, steps, frequencies_hz, *solved, self._rows)
+        moves = signals[strong] @ (gain @ (1j * turns_rad * measured[strong, :, None]))
+        steps = tolerances.steps(belief)
+        if tolerances.model.sigmas.any():
+            solved = inputs.phasors[strong], noise / self._bases[self._count :], inputs.prior.applied[strong]
+            wrong = tolerances.moves(belief.x, steps, frequencies_hz, *solved, self._rows)
             moves = np.concatenate([wrong[1] * self._bases[: self._count, None], moves], axis=2)
-        along, across[shown] = size_errors(phasors[shown], moves)
-        shared[shown] = np.einsum("osk,osk->os", along, along)
-        thd_moves = np.einsum("os,osk->sk", _thd_slopes(phasors)[shown], along)
-        self._moves = steps, np.flatnonzero(shown), along[:, :, : steps.shape[1]], thd_moves[:, : steps.shape[1]]
-        return shared, across, (thd_moves**2).sum(axis=1)
+        along, across[strong] = size_errors(phasors[strong], moves)
+        shared[strong] = np.einsum("osk,osk->os", along, along)
+        thd_moves, count = np.einsum("os,osk->sk", _thd_slopes(phasors)[strong], along), steps.shape[1]
+        of_values = _Moves(steps, np.flatnonzero(strong), along[:, :, :count], thd_moves[:, :count])
+        return shared, across, (thd_moves**2).sum(axis=1), of_values
 
     def unchecked_values(
         self, signals: Sequence[str], rms_sigma: Floats, thd_sigma_pct: Floats
     ) -> list[dict[str, Any]]:
         """Those of the last window's error bars, for the first `signals`, that are mostly one unchecked value."""
-        (steps, orders, along, thd_moves), found = self._moves, []
+        (steps, orders, along, thd_moves), tolerances, found = self._held[0].moves, self._learnt.tolerances, []
         for row, signal in enumerate(signals):
             moves = np.vstack([thd_moves[row], along[:, row]])
-            places = self._tolerances.mostly(steps, moves, np.append(thd_sigma_pct[row], rms_sigma[row, orders]) ** 2)
+            places = tolerances.mostly(steps, moves, np.append(thd_sigma_pct[row], rms_sigma[row, orders]) ** 2)
             for place in np.unique(places[places >= 0]):
-                value, its = self._tolerances.parameters[place], places == place
+                value, its = tolerances.parameters[place], places == place
                 entry = {"signal": signal, "subject": value.subject, "key": value.key}
                 found.append(entry | {"thd": bool(its[0]), "orders": orders[its[1:]].tolist()})
         return found

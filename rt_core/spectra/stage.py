@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from harmoscope.common.simd import padded
 from harmoscope.common.types import Bools, Complexes, Floats
 from harmoscope.models.frequency.corrections import Corrections
 from harmoscope.rt_core.conditioning.clipping import capping_error, cut_off
@@ -20,11 +21,14 @@ from harmoscope.rt_core.dsp.gaps import MOST_LOST, from_other_cycles
 from harmoscope.rt_core.dsp.windows import Window, Windows
 from harmoscope.rt_core.events import stretches
 from harmoscope.rt_core.kalman.bank import Design, Designs
-from harmoscope.rt_core.quality.distortion import fundamental, harmonic_rms, in_pct, thd
+from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.quality.rms.dip_stage import DipStage
+from harmoscope.rt_core.spectra import held
+from harmoscope.rt_core.spectra.held import Shown
 from harmoscope.rt_core.spectra.sampling_errors import kept_under_ramp
 from harmoscope.rt_core.spectra.set_aside import ErrorFloors
 from harmoscope.rt_core.spectra.solver import SolvedSpectra, SpectrumSolver
+from harmoscope.rt_core.spectra.table import UNSOLVED, tabulate
 
 _LONGEST_BRIDGE_CYCLES = 1 / 16  # beyond this, another cycle is a better guess than the filter's prediction
 _SOLVERS_KEPT = 5  # for the network and meters in force, the last ones, all the meters, and two corrected benches
@@ -93,7 +97,7 @@ class SpectrumStage:
         quantities = [bench.quantities[name] for name in metered]
         self._nominal_peaks_v = np.array([math.sqrt(2) * each.base * (each.unit == "V") for each in quantities])
         self._windows = Windows(
-            len(signals),
+            padded(len(signals)),
             [signals.index(name) for name in reference],
             bench.frequency_hz / designs.sample_rate_hz,
             designs.settings.cycles_at(bench.frequency_hz),
@@ -107,7 +111,7 @@ class SpectrumStage:
     def process(
         self, estimates: Floats, measured: Floats, history: Sequence[tuple[int, Design]], *, final: bool
     ) -> list[Spectrum]:
-        """`history` gives the designs that made the estimates, each with its first sample."""
+        """`history` gives the designs that made the estimates, whose rows are padded as the filter's are."""
         with self._windows.buffer.borrowing(estimates), self._meters.borrowing(measured):
             spectra = [self._spectrum(window, history) for window in self._windows.complete(final=final)]
             self._meters.forget_before(self.next_sample)
@@ -115,6 +119,10 @@ class SpectrumStage:
         if final:
             self._watch(self._windows.rest(), history[-1][1])
         return spectra
+
+    def warm_up(self) -> None:
+        held.warm_up()
+        tabulate(UNSOLVED, 0, 0)
 
     def _watch(self, window: Window, design: Design, *, has_faults: bool = True) -> None:
         meters = self._meters[window.first : window.first + len(window.samples)]
@@ -139,8 +147,7 @@ class SpectrumStage:
             meters = np.where(np.isnan(meters), window.samples[:, self._metered], meters)
         top = highest_order(window.cycles_per_sample, self._designs.settings.max_order)
         orders = self._designs.settings.table_orders
-        phasors, measured = np.full((reported, orders), np.nan + 0j), np.full((len(lost), orders), np.nan + 0j)
-        sigmas, thd_sigmas = np.full(phasors.shape, np.nan), np.full(reported, np.nan)
+        measured, solved = np.full((len(lost), orders), np.nan + 0j), UNSOLVED
         fitted = fit_orders(meters, window.first_cycles, window.cycles_per_sample, top)
         as_read = None
         if gravest and (clipped := status == Status.CLIPPED).any():
@@ -153,28 +160,22 @@ class SpectrumStage:
         self._watch(window, shares[0][1], has_faults=has_gaps or as_read is not None)
         if blind <= MOST_LOST:
             fed = window._replace(samples=meters)
-            best, variances, shared, thd_variances = self._solve(fitted, 1 - lost, fed, window, shares)
+            solved = self._solve(fitted, 1 - lost, fed, window, shares)
+            best, variances = solved[:2]
             if as_read is not None:
-                variances = (
-                    variances + capping_error(self._solve(as_read, 1 - lost, fed, window, shares).phasors - best) ** 2
-                )
+                variances += capping_error(self._solve(as_read, 1 - lost, fed, window, shares).phasors - best) ** 2
             for _, design in shares:
-                if design.model.unknown.any() or design.model.unknown_dc.any():
+                if design.model.has_unknowns:
                     best[:, design.model.unknown[self._designs.rows]] = np.nan
                     best[0, design.model.unknown_dc[self._designs.rows]] = np.nan
-                    variances = np.where(np.isnan(best), np.nan, variances)
-            sizes = np.abs(best)
+                    variances[np.isnan(best)] = np.nan
             if restored is not None:
-                best, sizes = best * restored, sizes * restored
-                variances = variances * restored**2 + (_RAMP_UNCERTAINTY * (restored - 1) * sizes) ** 2
+                best *= restored
+                variances[:] = variances * restored**2 + (_RAMP_UNCERTAINTY * (restored - 1) * np.abs(best)) ** 2
             if blind:
-                variances += _bridging_error(sizes, blind, window) ** 2
-            phasors[:, : top + 1], sigmas[:, : top + 1] = best.T[:reported], np.sqrt(variances + shared).T[:reported]
-            rms, apart = sizes.T[:reported], np.sqrt(variances).T[:reported]
-            first = fundamental(rms, sigmas)
-            thd_sigmas = in_pct(*harmonic_rms(rms, apart), first, apart[:, 1])[1]
-            thd_sigmas = np.sqrt(thd_sigmas**2 + thd_variances[:reported])
-        t_start_s, t_end_s = (self._start_s + position / rate_hz for position in (window.start, window.end))
+                variances += _bridging_error(np.abs(best), blind, window) ** 2
+        phasors, sigmas, thd_sigmas = tabulate(solved, reported, orders)
+        t_start_s, t_end_s = self._start_s + window.start / rate_hz, self._start_s + window.end / rate_hz
         spectrum = Spectrum(
             t_start_s, t_end_s, window.cycles_per_sample * rate_hz, phasors, sigmas, measured, thd_sigmas
         )
@@ -201,7 +202,8 @@ class SpectrumStage:
         self, switched: tuple[str, ...], ignored: tuple[str, ...], corrections: Corrections = ()
     ) -> SpectrumSolver:
         model = self._designs.model(switched, ignored, corrections=corrections)
-        return SpectrumSolver(model.bench, model.meters, self._designs.signals, model.network.by_orders.response)
+        response, kept = model.network.by_orders.response, self._designs.budget.solutions_kept
+        return SpectrumSolver(model.bench, model.meters, self._designs.signals, response, kept)
 
     def _solve(
         self, measured: Complexes, kept: Floats, meters: Window, window: Window, shares: Sequence[tuple[float, Design]]
@@ -217,13 +219,14 @@ class SpectrumStage:
         if plain or not steady:
             top = len(measured) - 1
             waves = fit_orders(window.samples, window.first_cycles, window.cycles_per_sample, top)
+            waves = waves[:, : len(self._designs.signals)]
         parts, one_network = [], len({_solver_key(design) for _, design in shares}) == 1
         for share, design in _solvable(shares, np.isfinite(measured[0, self._fed])):
             configuration, columns = design.configuration, self._fed[design.columns]
-            solver, shown = self._solver(*_solver_key(design)), measured[:, columns]
+            solver, shown = self._solver(*_solver_key(design)), measured.take(columns, axis=1)
             averaging = np.sqrt(2 / (len(window.samples) * np.maximum(kept, 1e-6)))
             noise = design.sigmas * averaging[columns]
-            solved = solver.solve(hz, shown, noise, meters, columns, steady=steady and one_network)
+            solved = solver.solve(Shown(hz, shown, noise), meters, columns, steady=steady and one_network)
             if configuration.ignored:
                 solved = self._floors.widened(solved, measured[:, self._fed], design)
             if steady and one_network:
@@ -258,10 +261,9 @@ class SpectrumStage:
         if first < 0:  # nothing came before, so the window's first cycle is compared with its last
             first, length = window.first, length - 1 / window.cycles_per_sample
         whole = max(math.floor(length), 0)
-        before = self._meters[first : first + period]
-        after = self._meters[first + whole : min(first + whole + period, window.first + len(window.samples))]
-        rows, weights = (0, len(before), len(before) + 1), (-1.0, 1 - (length - whole), length - whole)
-        change = difference_powers(np.concatenate([before, after]), rows, weights, len(after) - 1)
+        rows, weights = (0, whole, whole + 1), (-1.0, 1 - (length - whole), length - whole)
+        meters = self._meters[first : min(first + whole + period, window.first + len(window.samples))]
+        change = difference_powers(meters, rows, weights, len(meters) - whole - 1)
         excess = change[self._fed[design.columns]] - 2 * design.gain.variances * (1 + 6 / math.sqrt(period))
         return bool((excess > (_UNSTEADY_PU * self._bases[design.columns]) ** 2).any())
 

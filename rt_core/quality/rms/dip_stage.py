@@ -46,8 +46,7 @@ class DipStage:
 
     @staticmethod
     def warm_up() -> None:
-        for samples in (np.zeros((2, 2)), np.zeros((2, 3))[:, :2]):  # a buffer's rows, and the filter's padded ones
-            CycleRms([0]).add(Window(0.0, 2.0, 0.25, 0, samples))
+        CycleRms([0]).add(Window(0.0, 2.0, 0.25, 0, np.zeros((2, 2))))
 
     def add(self, window: Window, meters: Floats, blind: Bools | None) -> None:
         """`blind` marks the samples that lack a meter in use, where the estimates may stray; None if none does."""
