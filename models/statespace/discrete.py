@@ -17,6 +17,7 @@ _LEAKS = (1e-6, 1e-5)  # of each state in a sample: a filter's own memory is far
 _BLUNTINGS = (1e-5, 1e-3, 1e-1, 1.0)  # a meter's least variance, over what the inputs add to its reading in a sample
 _ROUNDED_GROWTH = 1e-9  # of the filter's slowest mode in a sample: F itself is no truer
 _MOST_GROWTH = 1e-7  # if no trial does better; it takes minutes to show
+_LEAST_DOUBLINGS = 10  # hardly a filter settles sooner, so testing for that would waste time
 _MAX_DOUBLINGS = 48  # 2^48 samples are centuries: a filter that has not settled by then never will
 
 
@@ -90,17 +91,16 @@ def _by_schur(f: Floats, h: Floats, q: Floats, variances: Floats) -> Floats:
 
 
 def _by_doubling(f: Floats, h: Floats, q: Floats, variances: Floats) -> Floats:
-    size = len(f)
-    a, g, p = f.T, (h.T / variances) @ h, q
-    for _ in range(_MAX_DOUBLINGS):
+    a, g, p, unit = f.T, (h.T / variances) @ h, q, np.eye(len(f))
+    for doublings in range(_MAX_DOUBLINGS):
         # Each pass doubles the number of samples that P has been iterated for.
-        inverse = np.linalg.inv(np.eye(size) + g @ p)
-        ahead = inverse @ a
-        step = a.T @ p @ ahead
-        g = g + a @ inverse @ g @ a.T
-        a = a @ ahead
+        inverse = np.linalg.inv(unit + g.dot(p))
+        ahead = inverse.dot(a)
+        step = a.T.dot(p).dot(ahead)
+        g = g + a.dot(inverse).dot(g).dot(a.T)
+        a = a.dot(ahead)
         p = p + (step + step.T) / 2
-        if (np.abs(step.diagonal()) <= 1e-13 * p.diagonal() + 1e-30).all():
+        if doublings >= _LEAST_DOUBLINGS and (np.abs(step.diagonal()) <= 1e-13 * p.diagonal() + 1e-30).all():
             return p
     raise np.linalg.LinAlgError("the doubling did not converge")
 

@@ -5,8 +5,9 @@ So one pass of the smoother gives every source's ratio of found to expected powe
 ratio until all are one. That takes one Riccati solution a step, however many sources there are.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -42,7 +43,6 @@ _LAG_CYCLES = (0, 1 / 128, 1 / 32)  # second differences over these show the noi
 _SECOND = (1.0, -2.0, 1.0)  # the weights of a second difference
 _SAME_POWER = 0.25  # in each of those: chance stays within it, and a level that is worth retuning does not
 _MOST_UNCHECKED = 7  # spans in a row that pass on that test alone, in case it misses a change
-_MOST_KNOWN = 8  # loads whose levels are remembered; each costs a comparison when the load is new
 USED_SHARE = 0.5
 """Of the likeliest intensities. The likelihood weighs the strong low orders, but the error is made near the filter's
 cut-off, where real loads and supplies have fallen below the model. On ngspice records this gains up to a tenth, and
@@ -60,8 +60,7 @@ class Tuner:
         self._range = (_LEAST_LIVE_INTENSITY, INTENSITY_RANGE[1]) if live else INTENSITY_RANGE
         self._floors = np.zeros(len(self._bases))
         """Each meter's noise floor when it was last measured; 0 before that."""
-        self._fitting: list[tuple[Configuration, Floats]] = []
-        """The latest configurations that were found to fit, the last first, each with its samples' `_powers`."""
+        self._checked: tuple[Configuration | None, Floats] = None, np.zeros(0)
         self._unchecked = 0
         cycle = designs.sample_rate_hz / designs.bench.frequency_hz
         self._lags = [max(round(share * cycle), 1) for share in _LAG_CYCLES]
@@ -75,47 +74,43 @@ class Tuner:
         samples = _longest_whole_stretch(design.select(samples))
         if len(samples) < _LEAST_SAMPLES:
             return start
-        powers = self._powers(samples)
-        known, self._unchecked = self._recalled(powers, start), self._unchecked - 1
-        if known == start and self._unchecked >= 0:
+        if self._is_as_before(samples, start):
             return start
         try:
-            tuned = self._tuned(samples, known or start, design)
+            tuned = self._tuned(samples, start, design)
             if not self._budget.dear_designs:
                 self._designs.design(tuned)
         except EstimationError:  # a gain that cannot be found must not stop a run that has one
             tuned = start
-        fits = tuned in (start, known)
-        self._unchecked = _MOST_UNCHECKED * fits
-        others = [each for each in self._fitting if not _is_alike(powers, each[1])]
-        self._fitting = ([(tuned, powers)] * fits + others)[:_MOST_KNOWN]
+        self._unchecked = _MOST_UNCHECKED if tuned == start else 0
         return start if tuned == start else tuned
 
-    def _powers(self, samples: Floats) -> Floats:
-        """A rough spectrum of each meter."""
-        return np.array([difference_powers(samples, (0, n, 2 * n), _SECOND, len(samples) - 2 * n) for n in self._lags])
-
-    def _recalled(self, powers: Floats, start: Configuration) -> Configuration | None:
-        """The one that fitted such samples before, as when a load has not changed or has come back."""
-        for known, before in self._fitting:
-            if known.structure == start.structure and _is_alike(powers, before):
-                return known
-        return None
+    def _is_as_before(self, samples: Floats, configuration: Configuration) -> bool:
+        """Whether these samples have the spectrum, roughly, of the last that the configuration was found to fit."""
+        powers = np.array([difference_powers(samples, (0, n, 2 * n), _SECOND, len(samples) - 2 * n) for n in self._lags])
+        self._unchecked -= 1
+        if self._unchecked >= 0 and self._checked[0] is configuration:
+            before = self._checked[1]
+            if (np.abs(powers - before) <= _SAME_POWER * before).all():
+                return True
+        self._checked = configuration, powers
+        return False
 
     def _tuned(self, samples: Floats, start: Configuration, design: Design) -> Configuration:
         columns = design.columns
         found, low, high = _scaled(start, 1 / USED_SHARE), *self._bounds(design)
+        log_ratios = lru_cache(maxsize=1)(partial(self._log_ratios, samples))
         if self._floors[columns].all() and not start.bands:  # most checks end here, before the spectra
-            ratios, evidence = self._log_ratios(samples, self._trials_for(start).design(found))
+            ratios, evidence = log_ratios(self._trials_for(start).design(found))
             if not self._moving(_levels(found), ratios, evidence, (low, high), self._budget.retuning_ratio).any():
                 return start
         found, searching = self._with_floors(samples, found, design, (low, high))
         bands = find_bands(design.model, samples, np.array(found.sigmas)[columns], start.bands)
         found, searching = replace(found, bands=bands), searching or bands != start.bands
         trials = self._trials_for(_scaled(found, USED_SHARE))
-        found = self._likeliest(samples, found, trials, (low, high), searching=searching)
+        found = self._likeliest(log_ratios, found, trials, (low, high), searching=searching)
         if searching and (finer := self._trials_for(_scaled(found, USED_SHARE))) is not trials:
-            found = self._likeliest(samples, found, finer, (low, high), searching=False)
+            found = self._likeliest(log_ratios, found, finer, (low, high), searching=False)
         return _scaled(found, USED_SHARE)
 
     def _bounds(self, design: Design) -> tuple[Floats, Floats]:
@@ -185,12 +180,18 @@ class Tuner:
         return trials
 
     def _likeliest(
-        self, samples: Floats, start: Configuration, trials: Designs, bounds: tuple[Floats, Floats], *, searching: bool
+        self,
+        log_ratios: Callable[[Design], tuple[Floats, Floats]],
+        start: Configuration,
+        trials: Designs,
+        bounds: tuple[Floats, Floats],
+        *,
+        searching: bool,
     ) -> Configuration:
         best, sources, levels = start, len(start.intensities), _levels(start)
         pace, last = np.ones(len(levels)), np.zeros(len(levels))
         for step in range(_SEARCH_STEPS if searching else self._budget.retuning_steps):
-            ratios, evidence = self._log_ratios(samples, trials.design(best))
+            ratios, evidence = log_ratios(trials.design(best))
             worth = None if searching else np.exp(_WORTH_RETUNING) if step else self._budget.retuning_ratio
             moving = self._moving(levels, ratios, evidence, bounds, worth)
             if not moving.any():
@@ -226,7 +227,7 @@ class Tuner:
         sources = len(design.configuration.intensities)
         found, mean, level = np.ones((3, sources + len(self._bases)))
         power = r[1:].T @ r[1:] / (len(r) - 1)
-        found[:sources] = [(power @ factor * factor).sum() for factor in expected.factors]
+        found[:sources] = expected.by_source(power, expected.factors)
         mean[:sources], level[:sources] = expected.source_powers, design.configuration.intensities
         noise = innovations[:-1] @ (gain.sequential.mixing.T @ gain.precision) - r[1:] @ steady.ahead
         at = sources + np.array(design.columns)
@@ -235,10 +236,6 @@ class Tuner:
         seen = mean > 1e-30  # a source that no meter sees keeps its level
         ratio = np.where(seen, np.maximum(found, 1e-60) / np.maximum(mean, 1e-30), 1.0)
         return np.log(ratio), np.sqrt(np.abs(level * mean) * np.maximum(ratio, 1) * len(samples) / 2)
-
-
-def _is_alike(powers: Floats, before: Floats) -> bool:
-    return powers.shape == before.shape and bool((np.abs(powers - before) <= _SAME_POWER * before).all())
 
 
 def _levels(configuration: Configuration) -> Floats:
@@ -259,9 +256,16 @@ class _Expectation:
     def __init__(self, design: Design, samples: int) -> None:
         gain, steady = design.gain, design.steady
         power = steady.learnt(samples)
-        self.factors = [steady.to_modal @ factor for factor in design.model.noise_factors]
-        self.source_powers = [(power @ factor * factor).sum() for factor in design.model.noise_factors]
+        factors = design.model.noise_factors
+        whole = np.hstack(factors)
+        self._owners = np.repeat(np.arange(len(factors)), [factor.shape[1] for factor in factors])
+        self.factors, self._count = steady.to_modal @ whole, len(factors)
+        self.source_powers = self.by_source(power, whole)
         self.meter_powers = gain.precision.diagonal() + (power @ gain.ahead * gain.ahead).sum(axis=0)
+
+    def by_source(self, power: Floats, factors: Floats) -> Floats:
+        """The power of each source's disturbances, from that of r."""
+        return np.bincount(self._owners, (power @ factors * factors).sum(axis=0), self._count)
 
 
 def _longest_whole_stretch(samples: Floats) -> Floats:
