@@ -1,10 +1,12 @@
 """The best estimate of each order, and its standard error, from the meters' phasors and the network's response."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from harmoscope.common.jit import FUSED, REORDERED, inner, kernel
 from harmoscope.common.types import Complexes, Floats
 
 FLAT_PRIOR_PU2 = 1e2  # far above any input, so it only bounds one that the meters hardly see
@@ -25,6 +27,49 @@ class InputPrior(NamedTuple):
     """What error bars take as real. The applied one is looser, so that a family which seems absent can still appear."""
 
 
+@inner(REORDERED)
+def _project(unit: Floats, column: Floats, count: int) -> None:
+    """Take from the first `count` values of a column what lies along a unit vector. Each is 2 x values: re, im."""
+    real = imag = 0.0
+    for n in range(count):
+        real += unit[0, n] * column[0, n] + unit[1, n] * column[1, n]
+        imag += unit[0, n] * column[1, n] - unit[1, n] * column[0, n]
+    for n in range(count):
+        column[0, n] -= real * unit[0, n] - imag * unit[1, n]
+        column[1, n] -= real * unit[1, n] + imag * unit[0, n]
+
+
+@kernel(FUSED)
+def _factorise(
+    response: Complexes, scale: Floats, sigmas: Floats, basis: Floats, root: Complexes, gain: Complexes
+) -> None:
+    """QR of the weighted response over the identity, by Gram-Schmidt, twice over. `root` is the lower part of Q.
+
+    LAPACK would spend longer on its calls than on a bench's small matrices.
+    """
+    orders, meters, inputs = response.shape
+    for order in range(orders):
+        for k in range(inputs):
+            column, size = basis[k], 0.0
+            for n in range(meters + inputs):
+                value = response[order, n, k] * (scale[order, k] / sigmas[n]) if n < meters else 0j + (n - meters == k)
+                column[0, n], column[1, n] = value.real, value.imag
+            for earlier in range(2 * k):
+                _project(basis[earlier % k], column, meters + k)
+            for n in range(meters + k + 1):
+                size += column[0, n] ** 2 + column[1, n] ** 2
+            for n in range(meters + inputs):
+                column[0, n], column[1, n] = column[0, n] / math.sqrt(size), column[1, n] / math.sqrt(size)
+            for row in range(inputs):
+                root[order, row, k] = complex(column[0, meters + row], column[1, meters + row])
+        for row in range(inputs):
+            for n in range(meters):
+                total = 0j
+                for k in range(row, inputs):
+                    total += root[order, row, k] * complex(basis[k, 0, n], -basis[k, 1, n])
+                gain[order, row, n] = total * (scale[order, row] / sigmas[n])
+
+
 class Inputs:
     """The unknown inputs at each order, by weighted least squares with a prior.
 
@@ -32,15 +77,18 @@ class Inputs:
     """
 
     def __init__(self, response: Complexes, measured: Complexes, sigmas: Floats, prior: InputPrior) -> None:
-        self.prior, self.sigmas, (orders, meters, inputs) = prior, sigmas, response.shape
-        self._scale, stacked = np.sqrt(prior.applied), np.empty((orders, meters + inputs, inputs), complex)
-        stacked[:, :meters], stacked[:, meters:] = response * (self._scale[:, None] / sigmas[:, None]), np.eye(inputs)
-        self.response, basis = response, np.linalg.qr(stacked)[0]
-        self._seen, self._root = basis[:, :meters], basis[:, meters:]
-        fitted = (basis @ (adjoint(self._seen) @ (measured / sigmas)[:, :, None]))[:, :, 0]
-        self.phasors: Complexes = self._scale * fitted[:, meters:]
-        self.chi_square = summed_power(measured / sigmas - fitted[:, :meters])
+        self.response, self.sigmas = np.ascontiguousarray(response, complex), np.ascontiguousarray(sigmas, float)
+        self.prior, self._measured, (orders, meters, inputs) = prior, measured, response.shape
+        self._scale, self._root = np.sqrt(prior.applied, order="C"), np.empty((orders, inputs, inputs), complex)
+        self.gain: Complexes = np.empty((orders, inputs, meters), complex)
+        """Orders x inputs x meters: what turns the meters' phasors into the inputs'."""
+        _factorise(self.response, self._scale, self.sigmas, np.empty((inputs, 2, meters + inputs)), self._root, self.gain)
+        self.phasors: Complexes = (self.gain @ measured[:, :, None])[:, :, 0]
+
+    @cached_property
+    def chi_square(self) -> Floats:
         """Each order's weighted squared residual."""
+        return summed_power((self._measured - (self.response @ self.phasors[:, :, None])[:, :, 0]) / self.sigmas)
 
     @property
     def variances(self) -> Floats:
@@ -51,11 +99,6 @@ class Inputs:
         """What `chi_square` would be on average if the model were right."""
         seen = np.maximum(1 - summed_power(self._root), 0)
         return np.maximum(len(self.sigmas) - (seen * (2 - seen)).sum(axis=1), 0)
-
-    @cached_property
-    def gain(self) -> Complexes:
-        """Orders x inputs x meters: what turns the meters' phasors into the inputs'."""
-        return self._scale[:, :, None] * self._root @ (adjoint(self._seen) / self.sigmas)
 
     @cached_property
     def spread(self) -> Complexes:

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from harmoscope.common.jit import FUSED, kernel
 from harmoscope.common.types import Bools, Complexes, Floats, Ints
 from harmoscope.models.bench.channels import Meter
 from harmoscope.models.bench.description import Bench
@@ -21,7 +22,6 @@ from harmoscope.models.circuit.stamps import Circuit
 from harmoscope.models.elements import Element
 from harmoscope.models.frequency.network import ALL, Factorised, HarmonicNetwork, Places
 from harmoscope.models.frequency.parameters import NO_LOSS, PROBE_GROUPS, Parameter, moved
-from harmoscope.models.frequency.stacked import stacked_product
 
 _LARGEST_LOG = 7.0  # a value moves by a factor of 1,000 at most, so that a wild step of a fit cannot overflow
 
@@ -38,6 +38,26 @@ def _dense(equations: Equations) -> Floats:
 def _sparse(matrix: Floats) -> Pencil:
     rows, columns = np.nonzero(matrix.any(axis=0))
     return Pencil(rows, columns, *matrix[:, rows, columns])
+
+
+@kernel(FUSED)
+def _add_products(values: Complexes, rows: Ints, columns: Ints, right: Complexes, out: Complexes) -> None:
+    for at in range(len(values)):
+        for entry in range(len(rows)):
+            value, source, target = values[at, entry], right[at % len(right), columns[entry]], out[at, rows[entry]]
+            for case in range(len(target)):
+                target[case] += value * source[case]
+
+
+def _sparse_product(values: Complexes, rows: Ints, columns: Ints, height: int, right: Complexes | Floats) -> Complexes:
+    """Frequencies x `height` x cases, for a sparse matrix whose `values` are frequencies x entries.
+
+    `right` is one matrix for all the frequencies, or one for each.
+    """
+    out = np.zeros((len(values), height, right.shape[-1]), complex)
+    places = (np.ascontiguousarray(each, np.intp) for each in (rows, columns))
+    _add_products(np.ascontiguousarray(values), *places, np.array(right, complex, order="C", ndmin=3, copy=None), out)
+    return out
 
 
 class Sensitivities:
@@ -132,12 +152,12 @@ class Sensitivities:
     def pushed(self, x: Floats, s: Complexes, state: Complexes, steps: Floats) -> Complexes:
         """What each step of the parameters adds: frequencies x (variables + signals) x steps."""
         height = self.size + len(self.network.signals)
-        return stacked_product(self._pushes(x, s, state, ALL), self._slopes.rows, self._owners, height, steps)
+        return _sparse_product(self._pushes(x, s, state, ALL), self._slopes.rows, self._owners, height, steps)
 
     def weighed(self, x: Floats, s: Complexes, state: Complexes, weights: Complexes) -> Complexes:
         """Frequencies x parameters x cases: what each adds, under `weights` on the variables' rows and the meters'."""
         values = self._pushes(x, s, state, self._reaching)
-        return stacked_product(values, self._owners[self._reaching], self._reached_rows, len(x), weights)
+        return _sparse_product(values, self._owners[self._reaching], self._reached_rows, len(x), weights)
 
     def at(self, x: Floats, frequencies_hz: Floats) -> Factorised:
         """The network with the parameters at `x`."""

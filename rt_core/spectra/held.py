@@ -119,8 +119,8 @@ class Factored:
     """The `inputs` of one window, which give those of others by a step of iterative refinement."""
 
     def __init__(self, hz: float, inputs: Inputs) -> None:
-        self.inputs, self._hz, self._response = inputs, hz, np.ascontiguousarray(inputs.response)
-        self._room = np.empty((2, max(self._response.shape[1:])), complex)
+        self.inputs, self._hz = inputs, hz
+        self._room = np.empty((2, max(inputs.response.shape[1:])), complex)
 
     def serves(self, hz: float, prior: InputPrior) -> bool:
         return prior is self.inputs.prior and abs(hz / self._hz - 1) <= _GRID
@@ -130,7 +130,7 @@ class Factored:
         (orders, meters), inputs = shown.measured.shape, self.inputs
         below, above, past = response.around(shown.hz, orders)
         found = np.empty((orders, below.shape[1] - meters), complex), np.empty(orders)
-        _refine(below, above, past, self._response, inputs.gain, shown.measured, inputs.sigmas, self._room, *found)
+        _refine(below, above, past, inputs.response, inputs.gain, shown.measured, inputs.sigmas, self._room, *found)
         return found
 
 
