@@ -93,7 +93,6 @@ class WaveformStages:
         status = self.conditioner.fed(block.status)
         if not self._ordinary and self._designs.settings.stages.adapts:
             self._blanking.note(self._measured.end, (status == Status.CLIPPED) | (status == Status.DEAD))
-        self._measured.append(values)
         if self._monitor:
             self._monitor.status.append(status)
         changes, raised = self._supervisor.watch(self.conditioner.fed(values), final=final)
@@ -104,8 +103,7 @@ class WaveformStages:
         self._engine.push(self.conditioner.fed(block.values), filled)
         first = self._engine.position
         estimates = self._engine.pull(before=self._supervisor.horizon, final=final)
-        measured = self._measured[first : self._engine.position].copy()
-        self._measured.forget_before(self._engine.position)
+        measured = self._measured.exchange(values, self._engine.position)
         filtered = Filtered(block.status, changes, whole_rows(estimates), measured)
         spectra, dips, next_sample = self._analyse(self.spectra, filtered, self._engine.history, final)
         if self._withholding:

@@ -169,12 +169,13 @@ def table_rows(raw: Floats | None, estimates: Estimates) -> dict[str, np.ndarray
     if raw is not None:
         rows["raw"] = raw
     if spectra := estimates.spectra:
-        for name in ("t_start_s", "t_end_s", "fundamental_hz", "rms", "rms_sigma", "phase_deg", "thd_sigma_pct"):
+        for name in ("t_start_s", "t_end_s", "fundamental_hz", "rms_sigma", "thd_sigma_pct"):
             rows[f"spectra/{name}"] = np.array([getattr(spectrum, name) for spectrum in spectra])
         if spectra[0].neighbours_rms is not None:
             rows[NEIGHBOURS] = np.array([spectrum.neighbours_rms for spectrum in spectra])
-        measured = np.array([spectrum.measured for spectrum in spectra])
-        rows["spectra/measured_rms"], rows["spectra/measured_phase_deg"] = np.abs(measured), np.angle(measured, True)
+        for prefix, name in (("spectra/", "phasors"), ("spectra/measured_", "measured")):
+            phasors = np.array([getattr(spectrum, name) for spectrum in spectra])
+            rows[f"{prefix}rms"], rows[f"{prefix}phase_deg"] = np.abs(phasors), np.angle(phasors, deg=True)
     if estimates.events:
         rows["events"] = event_rows(estimates.events)
     if estimates.changes:

@@ -99,7 +99,7 @@ def _distinct(places: Ints) -> tuple[Ints, Ints | slice]:
 def _as_slice(places: Ints) -> Ints | slice:
     """A slice if they run on one by one, which takes no copy."""
     first = int(places[0]) if len(places) else 0
-    return slice(first, first + len(places)) if (places == np.arange(first, first + len(places))).all() else places
+    return slice(first, first + len(places)) if places.tolist() == [*range(first, first + len(places))] else places
 
 
 class Factorised:
@@ -145,7 +145,8 @@ class Factorised:
             return kept, row[kept] * len(columns) + column[kept]
 
         (stamped, stamp_places), (given, block_places) = inside(pencil), inside(blocks)
-        places, slots = np.unique(np.concatenate([stamp_places, block_places]), return_inverse=True)
+        slots = np.concatenate([stamp_places, block_places])
+        places, slots = (np.arange(len(rows) * len(columns)), slots) if dense else np.unique(slots, return_inverse=True)
         constant, in_s = (np.bincount(slots[: len(stamp_places)], part[stamped], len(places)) for part in pencil[2:])
         values = constant + self.s[:, None] * in_s
         if len(block_places):
@@ -158,9 +159,7 @@ class Factorised:
             if (at_row := row_at[self._size + signal]) >= 0:
                 values[:, places // max(len(columns), 1) == at_row] *= transfer.at(self.s)[:, None]
         if dense:
-            matrix = np.zeros((self._count, len(rows) * len(columns)), complex)
-            matrix[:, places] = values
-            return matrix.reshape(self._count, len(rows), len(columns))
+            return values.reshape(self._count, len(rows), len(columns))
         from scipy.sparse import csr_array
 
         row, column = np.divmod(places, max(len(columns), 1))

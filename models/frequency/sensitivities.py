@@ -72,6 +72,9 @@ class Sensitivities:
         self.of_probes = np.flatnonzero(np.isin(self.groups, PROBE_GROUPS))
         self.probe_columns = np.array([column_of[parameters[k].subject] for k in self.of_probes.tolist()], int)
         """The meter of each of those parameters."""
+        owned = {group: np.flatnonzero(self.groups[self.of_probes] == group) for group in PROBE_GROUPS}
+        self.probe_groups = {group: own for group, own in owned.items() if len(own)}
+        """Of each kind that there is, the places among those parameters."""
         self.listed = np.array([parameter.listed for parameter in parameters])
         named = {element.name: element for element in bench.elements}
         lossy = named | {
@@ -187,8 +190,7 @@ class MeterResponse:
         errors, self._s = x * model.sigmas, self.solved.s[:, None]
         probes, at = model.probes.roll_off(frequencies_hz), model.of_probes
         self._log_slopes = np.empty((len(frequencies_hz), len(at)), complex)
-        for group in PROBE_GROUPS:
-            own = model.groups[at] == group
+        for group, own in model.probe_groups.items():
             factors, self._log_slopes[:, own] = _probe_error(group, self._s, model.listed[at[own]], errors[at[own]])
             probes[:, model.probe_columns[own]] *= factors
         self.probes = probes[:, :, None]
@@ -213,8 +215,7 @@ class MeterResponse:
         moved = solved.reading_of(solved.solve(pushed[:, : model.size]))
         signals = np.subtract(pushed[:, model.size :], moved, out=moved)
         probes, at = np.zeros((len(inputs), len(meters), steps.shape[1]), complex), model.of_probes
-        for group in PROBE_GROUPS:
-            own = model.groups[at] == group
+        for own in model.probe_groups.values():
             errors = model.sigmas[at[own], None] * steps[at[own]]
             probes[:, model.probe_columns[own]] += self._log_slopes[:, own, None] * errors
         shown = signals[:, meters] + probes * solved.reading(state[:, :, None], meters)

@@ -80,7 +80,7 @@ class Conditioner:
 
     def fed(self, values: Floats) -> Floats:
         """The columns that the estimator is given."""
-        return values if len(self._fed) == values.shape[1] else values[:, self._fed]
+        return values if len(self._fed) == values.shape[1] else values.take(self._fed, axis=1)
 
     def process(self, raw: Floats, *, final: bool = False) -> Conditioned:
         """Delayed probes make the result lag `raw` by a few samples, which `final` gives up."""
@@ -98,7 +98,7 @@ class Conditioner:
                 self.failed &= status != Status.SPIKE
         if self._scaled:
             values = self._probes.to_si(values)
-        whole = not len(raw) or max(values.max(), -values.min()) < self._least_absurd
+        whole = np.vdot(values, values) < self._least_absurd**2 or (np.abs(values) < self._absurd).all()
         if not whole:
             missing = ~(np.abs(values) < self._absurd)
             values, lost = np.where(missing, np.nan, values), missing[:, self._fed].all(axis=1, keepdims=True)

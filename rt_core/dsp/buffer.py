@@ -32,12 +32,21 @@ class SampleBuffer:
     def append(self, rows: NDArray[Any]) -> None:
         self.extend(len(rows))[:] = rows
 
+    def exchange(self, rows: NDArray[Any], stop: int) -> NDArray[Any]:
+        """Append `rows`, and take out all that come before the sample `stop`. None is copied twice."""
+        held, passing = self[self.start : stop], max(stop - self.end, 0)
+        taken = np.concatenate([held, rows[:passing]], out=np.empty((len(held) + passing, held.shape[1]), held.dtype))
+        self.end, self._origin = self.end + passing, self._origin + passing
+        self.forget_before(stop)
+        self.append(rows[passing:])
+        return taken
+
     @contextmanager
     def borrowing(self, rows: NDArray[Any]) -> Iterator[None]:
         """Append `rows`, but copy only those that a slice joins to earlier ones, and those still held at the end."""
         self._uncopied = self.end
         self.extend(len(rows))
-        self._lent = rows
+        self._lent = rows = np.ascontiguousarray(rows)
         try:
             yield
         finally:

@@ -6,6 +6,7 @@ be dropped or averaged freely, and a wandering phase costs only some signal.
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -94,6 +95,13 @@ def measure_noise(samples: Floats, bases: Floats) -> Floats:
     return np.maximum(np.sqrt(power / 70) / bases, LEAST_NOISE_PU)
 
 
+class FittedCycles(NamedTuple):
+    phasors: Complexes
+    flags: Ints
+    flagged: bool
+    """Whether any meter was missing or constant."""
+
+
 class CyclePhasors:
     """`phasors` holds the latest whole cycles x orders x meters, as RMS values in per unit; order 0 is the mean."""
 
@@ -118,21 +126,23 @@ class CyclePhasors:
         self._period = self._nominal_period / self.ratio
         self.length = round(self._period)
 
-    def add(self, samples: Floats, weights: Floats) -> int:
-        """Take whole cycles of `length` samples, and return how many are kept.
-
-        `weights` is one over the noise of each meter's phasor, and zero for a meter that may be missing.
-        """
-        count, pace = len(samples) // self.length, self.length / self._period
-        new = np.empty((count, *self.phasors.shape[1:]), complex)
-        flags = np.empty((count, len(weights)), np.int64)
+    def fit(self, samples: Floats) -> FittedCycles:
+        """Of the next whole cycles of `length` samples."""
+        count, pace, meters = len(samples) // self.length, self.length / self._period, len(self._scales)
+        new, flags = np.empty((count, self.top + 1, meters), complex), np.empty((count, meters), np.int64)
         turn = math.tau * (self._turns + (self.length - 1) / 2 / self._period)
         room = np.empty((2 * flags.size, (self.length + 1) // 2)), np.empty((2 * flags.size, padded(self.top + 1)))
         rest = *self._tables(self._period, self.top), self._scales, turn, math.tau * pace, *room, new, flags
-        if (_fit(samples, *rest) and _fit(self._bridged(samples), *rest)) or self.flagged:
-            new = new[self._note(flags, weights)]
-        self._turns = (self._turns + count * pace) % 1
-        self.phasors = np.concatenate((self.phasors, new))[-self._depth :]
+        return FittedCycles(new, flags, _fit(samples, *rest) and _fit(self._bridged(samples), *rest))
+
+    def add(self, fitted: FittedCycles, weights: Floats) -> int:
+        """Move on past these cycles, and return how many are kept.
+
+        `weights` is one over the noise of each meter's phasor, and zero for a meter that may be missing.
+        """
+        new = fitted.phasors[self._note(fitted.flags, weights)] if fitted.flagged or self.flagged else fitted.phasors
+        self._turns = (self._turns + len(fitted.phasors) * self.length / self._period) % 1
+        self.phasors = (new if len(new) >= self._depth else np.concatenate((self.phasors, new)))[-self._depth :]
         return len(new)
 
     def follow(self, samples: Floats, weights: Floats) -> None:

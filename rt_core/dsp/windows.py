@@ -33,6 +33,10 @@ class Window(NamedTuple):
     def cycles(self) -> int:
         return round((self.end - self.start) * self.cycles_per_sample)
 
+    def of(self, samples: Floats) -> "Window":
+        """The same stretch of other channels."""
+        return Window(self.start, self.end, self.cycles_per_sample, self.first, samples)
+
     @classmethod
     def on(cls, buffer: SampleBuffer, start: float, end: float, cycles_per_sample: float) -> "Window":
         first = sample_at(start)
@@ -66,7 +70,7 @@ class Windows:
         self._measured = False
 
     def complete(self, *, final: bool = False) -> Iterator[Window]:
-        """Each window's samples are good until the next is asked for. With `final`, no more samples will come."""
+        """Each window's samples are good until the buffer is filled again. With `final`, no more samples will come."""
         while self._measured or self._measure(final):
             cycles, held = self._cycles, (self.buffer.end - self._start) * self._frequency + _SLACK_CYCLES
             if final and self._start == 0 and held < cycles:

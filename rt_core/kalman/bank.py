@@ -95,6 +95,8 @@ class Design:
         self.model = designs.model(*configuration.structure)
         self.follows_steps = designs.settings.stages.adapts
         self.columns = [designs.meters.index(name) for name in self.model.meters]
+        self.bench_columns = np.array(designs.bench.fed_columns)[self.columns]
+        """The same among all its meters."""
         self.gain = self.model.gain(configuration.intensities, [configuration.sigmas[k] for k in self.columns])
         # Rows of NaN make an unknown signal come out as NaN at no further cost.
         self._c = np.where(self.model.unknown[:, None], np.nan, self.model.c)[designs.rows]

@@ -46,15 +46,17 @@ class Supervisor:
         events: list[Event] = []
         if not self._watchers:
             return changes, events
-        self._samples.append(samples)
-        if self._samples.end < self.next_stop and not final:
+        if self._samples.end + len(samples) < self.next_stop and not final:
+            self._samples.append(samples)
             return changes, events
-        while watcher := self._due(final):
-            decided, raised = watcher.look(self._samples[watcher.span.start : watcher.span.stop], self.configuration)
-            for change in decided:
-                changes += self._for_good(replace(change, base_va=self._base_va))
-            events += raised
-        self.next_stop = self._survey()
+        with self._samples.borrowing(samples):
+            while watcher := self._due(final):
+                span = watcher.span
+                decided, raised = watcher.look(self._samples[span.start : span.stop], self.configuration)
+                for change in decided:
+                    changes += self._for_good(replace(change, base_va=self._base_va))
+                events += raised
+            self.next_stop = self._survey()
         if final:
             self.horizon = None
         return changes, events

@@ -2,9 +2,11 @@
 
 A cheap parity test looks at every cycle. A residual that is new starts an episode, in which the causes are weighed:
 on the last two cycles, for a branch; and after 8 and 13 cycles, for anything. What is left unexplained at its end
-is remembered, so that a lasting residual costs no more than none.
+is remembered, so that a lasting residual costs no more than none. A replay skims longer stretches while nothing
+shows in them, and goes back over one in which anything does.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from harmoscope.common.types import Bools, Complexes, Floats
 from harmoscope.rt_core.conditioning.channel_health import DYING_CYCLES
 from harmoscope.rt_core.conditioning.status import Status
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
+from harmoscope.rt_core.dsp.cycle_phasors import DEPTH, FittedCycles
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.kalman.bank import Configuration, Designs
 from harmoscope.rt_core.kalman.supervisor import Findings
@@ -25,6 +28,7 @@ from harmoscope.rt_core.monitors.signatures import Signatures
 from harmoscope.rt_core.monitors.silence import Silence
 
 _CALM_CYCLES = 3  # between looks while nothing shows; a look costs about as much for three cycles as for one
+_SKIMMED_CYCLES = DEPTH  # in one look of a replay: all that are kept, so that the long test sees each of them
 _FOLLOW_CYCLES = 12  # between measurements of a frequency that stands still, while nothing shows
 _CLOSE_WATCH_CYCLES = 5  # of an episode are looked at one by one, so that a switched branch is named soon
 _DIAGNOSIS_CYCLES = (8, 13)  # an episode's age at its full diagnoses: once a transient is over, and for a close call
@@ -99,6 +103,7 @@ class Monitor:
         self._noisy_for = 0
         self._uncorrected_since: int | None = None
         self._correct_at = 0
+        self._skim_at = _HINDSIGHT_CYCLES if holds_back else math.inf
         self._mismatch_at: int | None = None
         self._tested_response: Signatures | None = None
         self._renew_test()
@@ -110,26 +115,30 @@ class Monitor:
 
     def warm_up(self) -> None:
         scratch = MonitorContext(self._designs.bench, self._designs.sample_rate_hz).cycles
-        scratch.add(np.zeros((SHORT_CYCLES * scratch.length, len(self._fault_counts))), self._parity.weights)
-        self._parity.test(scratch.phasors, SHORT_CYCLES)
+        fitted = scratch.fit(np.zeros((SHORT_CYCLES * scratch.length, len(self._fault_counts))))
+        self._parity.test(fitted.phasors, SHORT_CYCLES)
 
     def look(self, samples: Floats, configuration: Configuration) -> Findings:
+        count = (self.span.stop - self._cursor) // self._cycles.length
         if len(samples) < len(self.span):  # the record has ended
             self.span = range(self.span.stop, self.span.stop + 1)
-            return [], []
+            return self._go_back() if count > _CALM_CYCLES else ([], [])
         self._decisions.begin(self.span, configuration)
         self._samples, status = samples, self.status[self._cursor : self.span.stop]
-        new, length = samples[self._cursor - self.span.stop :], self._cycles.length
+        new = samples[self._cursor - self.span.stop :]
+        fitted, marked = self._cycles.fit(new), np.count_nonzero(status)
+        if count > _CALM_CYCLES and (marked or not self._is_quiet(fitted)):
+            return self._go_back()
         if not self._cycles.phasors.size and self._clock < _HINDSIGHT_CYCLES:
             self._context.noise = self._context.noise_in(new)
             self._renew_test()
-        flagged, kept = self._cycles.flagged, self._cycles.add(new, self._parity.weights)
-        self._cursor, self._clock = self.span.stop, self._clock + len(new) // length
-        if self._episode or not self._cycles.settled or self._clock % _FOLLOW_CYCLES < _CALM_CYCLES:
+        flagged, kept = self._cycles.flagged, self._cycles.add(fitted, self._parity.weights)
+        self._cursor, self._clock = self.span.stop, self._clock + count
+        if self._episode or not self._cycles.settled or self._clock % _FOLLOW_CYCLES < max(count, _CALM_CYCLES):
             self._cycles.follow(samples, self._parity.weights)
         if flagged or self._cycles.flagged:
             self._exclude_silent()
-        if np.count_nonzero(status):
+        if marked:
             self._spare_clipped(status == Status.CLIPPED)
         self.status.forget_before(self._cursor)
         for column in self._lone_currents:
@@ -143,10 +152,26 @@ class Monitor:
                 self._correct(self._uncorrected_since)
         for column in [column for column, excluded in self._excluded.items() if excluded.review_at <= self._clock]:
             self._review(column)
-        self._plan(step)
+        self._plan(_SKIMMED_CYCLES if self._may_skim() else step)
         if any(change.ignored is not None for change in self._decisions.changes):
             self._spent_until = -np.inf
         return self._decisions.changes, self._decisions.events
+
+    def _may_skim(self) -> bool:
+        busy = self._episode or self._excluded or self._noisy_for or self._uncorrected_since is not None
+        return self._clock >= self._skim_at and self._cycles.settled and not (busy or self._cycles.flagged)
+
+    def _is_quiet(self, fitted: FittedCycles) -> bool:
+        """Whether no closer look at these cycles would have found anything."""
+        if fitted.flagged or not all(self._silence.is_loud(k, fitted.phasors) for k in self._lone_currents):
+            return False
+        tests = (self._parity.test(fitted.phasors, count) for count in (SHORT_CYCLES, _SKIMMED_CYCLES))
+        return not (self._parity.checks and any(shows or scatter > _NOISY_RATIO for shows, _, scatter in tests))
+
+    def _go_back(self) -> Findings:
+        self._skim_at = self._clock + 2 * _SKIMMED_CYCLES
+        self._plan(_CALM_CYCLES)
+        return [], []
 
     def _plan(self, cycles: int) -> None:
         self.span = range(max(self._cursor - self._hindsight, 0), self._cursor + cycles * self._cycles.length)
@@ -178,7 +203,7 @@ class Monitor:
             episode.age += kept
         if not (shows or lasts):
             self._episode = None
-            self._note_good_fit()
+            self._note_good_fit(max(kept, _CALM_CYCLES))
             return _CALM_CYCLES
         episode = self._episode = episode or _Episode()
         if episode.age >= _DIAGNOSIS_CYCLES[episode.diagnoses]:
@@ -274,9 +299,9 @@ class Monitor:
         cycles, samples = self._cycles.phasors[-LONG_CYCLES:], self._samples[-LONG_CYCLES * self._cycles.length :]
         return self._context.aliases_explain(cycles, self._columns, samples)
 
-    def _note_good_fit(self) -> None:
+    def _note_good_fit(self, cycles: int) -> None:
         """Note that the bench file fits. After a minute of that, the next mismatch is news again."""
-        phasors, context, due = self._cycles.phasors, self._context, self._clock % _REVIEW_CYCLES < _CALM_CYCLES
+        phasors, context, due = self._cycles.phasors, self._context, self._clock % _REVIEW_CYCLES < cycles
         if self._mismatch_at is None:
             wanted = (due or context.fitted is None) and not self._cases and len(phasors) >= LONG_CYCLES
             if wanted and np.abs(phasors[:, 1]).max(axis=1).min() > _POWERED_PU:

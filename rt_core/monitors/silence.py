@@ -46,13 +46,17 @@ class Silence:
         most = _NOISE_POWERS * phasors.shape[1] * self._context.noise[column] ** 2 + _PICKUP_PU**2
         return np.linalg.norm(phasors, axis=1) ** 2 < most
 
+    def is_loud(self, column: int, cycles: Complexes) -> bool:
+        """Whether this meter showed a current in each of these cycles."""
+        return bool(np.abs(cycles[:, 1, column]).min() > _PICKUP_PU + 2 * _NOISE_POWERS * self._context.noise[column])
+
     def is_dead(self, column: int, believed: Ints) -> bool:
         """Ask at least once in SILENT_CYCLES."""
         context, others = self._context, believed[believed != column]
         phasors = context.cycles.phasors
         if len(phasors) < SILENT_CYCLES:
             return False
-        if abs(phasors[-1, 1, column]) > _PICKUP_PU + 2 * _NOISE_POWERS * context.noise[column]:
+        if self.is_loud(column, phasors[-1:]):
             self._off.discard(column)
             return False
         silent = self.holds(column)

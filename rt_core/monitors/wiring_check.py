@@ -116,7 +116,7 @@ def _whole_cycles(context: MonitorContext, values: Floats, present: Bools, origi
         at = 0
         while count := min(3, (len(values) - at) // cycles.length):
             stop = at + count * cycles.length
-            cycles.add(np.ascontiguousarray(values[at:stop]), present / context.noise)
+            cycles.add(cycles.fit(np.ascontiguousarray(values[at:stop])), present / context.noise)
             cycles.follow(values[:stop], present / context.noise)
             at = stop
     phasors = cycles.phasors

@@ -15,7 +15,7 @@ _SAME_POWER = 0.5  # of what an order had: down to this share, its floor stays w
 
 
 class ErrorFloors:
-    """`measured` is orders x fed meters."""
+    """`measured` is orders x meters."""
 
     def __init__(self) -> None:
         self._last: dict[tuple[tuple[str, ...], tuple[str, ...]], tuple[Complexes, SolvedSpectra]] = {}
@@ -28,7 +28,7 @@ class ErrorFloors:
         for (switched, ignored), (before, old) in self._last.items():
             if switched == design.configuration.switched and set(ignored) < set(design.configuration.ignored):
                 count = min(len(measured), len(before))
-                now, then = (summed_power(part[:count, design.columns] / design.sigmas) for part in (measured, before))
+                now, then = (summed_power(part[:count, design.bench_columns] / design.sigmas) for part in (measured, before))
                 kept = np.minimum(now / (_SAME_POWER * then + 1e-30), 1)[:, None]
                 solved = SolvedSpectra(
                     solved.phasors,

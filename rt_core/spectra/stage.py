@@ -1,11 +1,11 @@
 """The spectrum of every signal on each window, with standard errors."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from harmoscope.rt_core.dsp.fourier import fit_orders, highest_order
 from harmoscope.rt_core.dsp.gaps import MOST_LOST, from_other_cycles
 from harmoscope.rt_core.dsp.windows import Window, Windows
 from harmoscope.rt_core.events import stretches
-from harmoscope.rt_core.kalman.bank import Design, Designs
+from harmoscope.rt_core.kalman.bank import Design, Designs, History, served
 from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.quality.rms.dip_stage import DipStage
 from harmoscope.rt_core.spectra import held
@@ -75,6 +75,25 @@ class Spectrum:
         return thd(self.rms, self.rms_sigma)[1] if self.joint_thd_sigma_pct is None else self.joint_thd_sigma_pct
 
 
+class _Fit(NamedTuple):
+    """What a window's samples show. Phasors are orders x columns."""
+
+    meters: Window
+    shares: Sequence[tuple[float, Design]]
+    phasors: Complexes
+    as_read: Complexes | None
+    """Without the peaks that were put back, if a meter clipped."""
+    averaging: Floats
+    """Each meter's noise in a phasor, over that in a sample."""
+    lost: Floats | None
+    """Each meter's share of the samples, if any is."""
+    restored: Floats | None
+    """The factor that gives each order back what a ramp of frequency took."""
+    steady: bool
+    waves: Complexes | None
+    """Of the estimates, where the meters' phasors alone will not do."""
+
+
 class SpectrumStage:
     """Takes the estimates with the meters' values, and gives the spectra of the first `reported` signals."""
 
@@ -93,8 +112,8 @@ class SpectrumStage:
         self._reference, self._last_cycles_per_sample = [metered.index(name) for name in reference], 0.0
         self._floors = ErrorFloors()
         self._last: tuple[SpectrumSolver, Spectrum] | None = None
-        self._bases = np.array(bench.fed_bases)
         quantities = [bench.quantities[name] for name in metered]
+        self._steady_powers = np.array([(_UNSTEADY_PU * each.base) ** 2 for each in quantities])
         self._nominal_peaks_v = np.array([math.sqrt(2) * each.base * (each.unit == "V") for each in quantities])
         self._windows = Windows(
             padded(len(signals)),
@@ -109,11 +128,13 @@ class SpectrumStage:
         return self._windows.buffer.start
 
     def process(
-        self, estimates: Floats, measured: Floats, history: Sequence[tuple[int, Design]], *, final: bool
+        self, estimates: Floats, measured: Floats, history: History, *, final: bool
     ) -> list[Spectrum]:
         """`history` gives the designs that made the estimates, whose rows are padded as the filter's are."""
         with self._windows.buffer.borrowing(estimates), self._meters.borrowing(measured):
-            spectra = [self._spectrum(window, history) for window in self._windows.complete(final=final)]
+            # The samples pass through the caches first, and then the algebra of all the windows runs in one go.
+            fits = [self._fit(window, history) for window in self._windows.complete(final=final)]
+            spectra = list(map(self._spectrum, fits))
             self._meters.forget_before(self.next_sample)
         self.status.forget_before(self.next_sample)
         if final:
@@ -126,45 +147,54 @@ class SpectrumStage:
 
     def _watch(self, window: Window, design: Design, *, has_faults: bool = True) -> None:
         meters = self._meters[window.first : window.first + len(window.samples)]
-        blind, used = None, self._fed[design.columns]
+        blind = None
         if has_faults:  # a voltage that is cut below its nominal peak would pass for a dip
             clipped = self.status[window.first : window.first + len(meters)] == Status.CLIPPED
-            blind = (np.isnan(meters) | clipped & (np.abs(meters) < self._nominal_peaks_v))[:, used].max(axis=1)
+            blind = (np.isnan(meters) | clipped & (np.abs(meters) < self._nominal_peaks_v))
+            blind = blind[:, design.bench_columns].any(axis=1)
         self.dips.add(window, meters, blind)
 
-    def _spectrum(self, window: Window, history: Sequence[tuple[int, Design]]) -> Spectrum:
-        rate_hz, reported = self._designs.sample_rate_hz, self._reported
-        meters, lost = self._meters[window.first : window.first + len(window.samples)], np.zeros(len(self._metered))
+    def _fit(self, window: Window, history: History) -> _Fit:
+        """All that reads a window's samples."""
+        meters = self._meters[window.first : window.first + len(window.samples)]
+        averaging, lost = np.full(len(self._metered), math.sqrt(2 / len(meters))), None
         shares = _shares(history, window.first, len(meters))
-        status = self.status[window.first : window.first + len(meters)]
-        gravest = int(status.max())
-        if has_gaps := gravest >= Status.FILLED:
-            lost, design = (status >= Status.FILLED).mean(axis=0), shares[-1][1]
-            present = np.isfinite(meters[:, self._fed][:, design.columns]).sum(axis=1)
+        status, design = self.status[window.first : window.first + len(meters)], shares[-1][1]
+        gravest = int(status.max()) if np.count_nonzero(status) else 0
+        if gravest >= Status.FILLED:
+            lost = (status >= Status.FILLED).mean(axis=0)
+            averaging /= np.sqrt(np.maximum(1 - lost, 1e-6))
+            present = np.isfinite(meters[:, design.bench_columns]).sum(axis=1)
             too_few = present < min(len(design.model.network.inputs), len(design.columns))
             period = 1 / window.cycles_per_sample
             meters = from_other_cycles(meters, period, _long_stretches(too_few, period))
             meters = np.where(np.isnan(meters), window.samples[:, self._metered], meters)
         top = highest_order(window.cycles_per_sample, self._designs.settings.max_order)
-        orders = self._designs.settings.table_orders
-        measured, solved = np.full((len(lost), orders), np.nan + 0j), UNSOLVED
-        fitted = fit_orders(meters, window.first_cycles, window.cycles_per_sample, top)
-        as_read = None
+        phasors, as_read = fit_orders(meters, window.first_cycles, window.cycles_per_sample, top), None
         if gravest and (clipped := status == Status.CLIPPED).any():
             caps = fit_orders(cut_off(meters, clipped), window.first_cycles, window.cycles_per_sample, top)
-            as_read, fitted = fitted, fitted + caps
-        restored = self._restoring_ramp(window, meters, top, has_gaps=has_gaps)
-        measured[:, : top + 1], blind = (fitted if restored is None else restored * fitted).T, 0.0
-        if has_gaps:
-            measured[lost > MOST_LOST], blind = np.nan, float(lost[self._fed][shares[-1][1].columns].min())
-        self._watch(window, shares[0][1], has_faults=has_gaps or as_read is not None)
+            as_read, phasors = phasors, phasors + caps
+        restored = self._restoring_ramp(window, meters, top, has_gaps=lost is not None)
+        self._watch(window, shares[0][1], has_faults=lost is not None or as_read is not None)
+        steady, waves = not self._is_unsteady(window, design), None
+        if not (steady and self._designs.settings.stages.solves_orders):
+            waves = fit_orders(window.samples, window.first_cycles, window.cycles_per_sample, top)
+            waves = waves[:, : len(self._designs.signals)]
+        return _Fit(window.of(meters), shares, phasors, as_read, averaging, lost, restored, steady, waves)
+
+    def _spectrum(self, fit: _Fit) -> Spectrum:
+        window, restored, last, rate_hz = fit.meters, fit.restored, fit.shares[-1][1], self._designs.sample_rate_hz
+        orders, solved, blind = self._designs.settings.table_orders, UNSOLVED, 0.0
+        measured = np.full((len(self._metered), orders), np.nan + 0j)
+        measured[:, : len(fit.phasors)] = (fit.phasors if restored is None else restored * fit.phasors).T
+        if fit.lost is not None:
+            measured[fit.lost > MOST_LOST], blind = np.nan, float(fit.lost[last.bench_columns].min())
         if blind <= MOST_LOST:
-            fed = window._replace(samples=meters)
-            solved = self._solve(fitted, 1 - lost, fed, window, shares)
+            solved = self._solve(fit.phasors, fit)
             best, variances = solved[:2]
-            if as_read is not None:
-                variances += capping_error(self._solve(as_read, 1 - lost, fed, window, shares).phasors - best) ** 2
-            for _, design in shares:
+            if fit.as_read is not None:
+                variances += capping_error(self._solve(fit.as_read, fit).phasors - best) ** 2
+            for _, design in fit.shares:
                 if design.model.has_unknowns:
                     best[:, design.model.unknown[self._designs.rows]] = np.nan
                     best[0, design.model.unknown_dc[self._designs.rows]] = np.nan
@@ -174,13 +204,11 @@ class SpectrumStage:
                 variances[:] = variances * restored**2 + (_RAMP_UNCERTAINTY * (restored - 1) * np.abs(best)) ** 2
             if blind:
                 variances += _bridging_error(np.abs(best), blind, window) ** 2
-        phasors, sigmas, thd_sigmas = tabulate(solved, reported, orders)
-        t_start_s, t_end_s = self._start_s + window.start / rate_hz, self._start_s + window.end / rate_hz
-        spectrum = Spectrum(
-            t_start_s, t_end_s, window.cycles_per_sample * rate_hz, phasors, sigmas, measured, thd_sigmas
-        )
+        phasors, sigmas, thd_sigmas = tabulate(solved, self._reported, orders)
+        times_s = self._start_s + window.start / rate_hz, self._start_s + window.end / rate_hz
+        spectrum = Spectrum(*times_s, window.cycles_per_sample * rate_hz, phasors, sigmas, measured, thd_sigmas)
         if blind <= MOST_LOST:
-            self._last = self._solver(*_solver_key(shares[-1][1])), spectrum
+            self._last = self._solver(*_solver_key(last)), spectrum
         return spectrum
 
     def unchecked_values(self) -> list[dict[str, Any]]:
@@ -205,42 +233,37 @@ class SpectrumStage:
         response, kept = model.network.by_orders.response, self._designs.budget.solutions_kept
         return SpectrumSolver(model.bench, model.meters, self._designs.signals, response, kept)
 
-    def _solve(
-        self, measured: Complexes, kept: Floats, meters: Window, window: Window, shares: Sequence[tuple[float, Design]]
-    ) -> SolvedSpectra:
-        """Every signal's phasors and their errors, from the phasors of the `meters`, of whose samples some are `kept`.
+    def _solve(self, measured: Complexes, fit: _Fit) -> SolvedSpectra:
+        """Every signal's phasors and their errors, from these phasors of the meters.
 
         Any filter damps high orders, so a steady window is solved order by order through the network. That ignores
         a change of stored energy between the window's ends. Where there is one, the spectrum is that of the
         estimated waves, and only what they leave of the meters' phasors is solved for.
         """
-        hz = window.cycles_per_sample * self._designs.sample_rate_hz
-        plain, steady = not self._designs.settings.stages.solves_orders, not self._is_unsteady(window, shares[-1][1])
-        if plain or not steady:
-            top = len(measured) - 1
-            waves = fit_orders(window.samples, window.first_cycles, window.cycles_per_sample, top)
-            waves = waves[:, : len(self._designs.signals)]
+        meters, shares, averaging, steady, waves = fit.meters, fit.shares, fit.averaging, fit.steady, fit.waves
+        hz = meters.cycles_per_sample * self._designs.sample_rate_hz
         parts, one_network = [], len({_solver_key(design) for _, design in shares}) == 1
-        for share, design in _solvable(shares, np.isfinite(measured[0, self._fed])):
-            configuration, columns = design.configuration, self._fed[design.columns]
+        for share, design in _solvable(shares, measured[0]) if len(shares) > 1 else shares:
+            configuration, columns = design.configuration, design.bench_columns
             solver, shown = self._solver(*_solver_key(design)), measured.take(columns, axis=1)
-            averaging = np.sqrt(2 / (len(window.samples) * np.maximum(kept, 1e-6)))
             noise = design.sigmas * averaging[columns]
             solved = solver.solve(Shown(hz, shown, noise), meters, columns, steady=steady and one_network)
             if configuration.ignored:
-                solved = self._floors.widened(solved, measured[:, self._fed], design)
+                solved = self._floors.widened(solved, measured, design)
             if steady and one_network:
-                self._floors.note(solved, measured[:, self._fed], design)
-            phasors = solved.phasors
-            variances = solved.variances + design.model.unchecked_switches.variances(shown, self._designs.rows)
+                self._floors.note(solved, measured, design)
+            phasors, variances = solved.phasors, solved.variances.copy()
+            if (switches := design.model.unchecked_switches).names:
+                variances += switches.variances(shown, self._designs.rows)
             if configuration.ignored and len(columns) <= len(design.model.network.inputs):
                 # With no meter left to spare, nothing confirms that the right one was set aside.
                 every = measured[:, self._fed], configuration.sigmas * averaging[self._fed]
                 if np.isfinite(every[0]).all():  # a dead meter offers no other answer
                     variances += np.abs(self._solver(configuration.switched, ()).as_written(hz, *every) - phasors) ** 2
-            if plain:  # the published spectrum is the plain one, so its damping is part of its error
+            if waves is not None and not self._designs.settings.stages.solves_orders:
+                # the published spectrum is the plain one, so its damping is part of its error
                 phasors, variances = waves.copy(), variances + np.abs(phasors - waves) ** 2
-            elif not steady:
+            elif waves is not None:
                 corrections = configuration.corrections
                 filtered = self._solver(*_solver_key(design), corrections) if corrections else solver
                 rest = filtered.as_written(hz, shown - waves[:, self._metered[columns]], noise)
@@ -251,7 +274,7 @@ class SpectrumStage:
         whole = parts[0][1]
         if len(parts) > 1:
             whole = SolvedSpectra(*(np.sum([share * part[k] for share, part in parts], 0) for k in range(len(whole))))
-        whole.phasors[0] = whole.phasors[0].real
+        whole.phasors.imag[0] = 0
         return whole
 
     def _is_unsteady(self, window: Window, design: Design) -> bool:
@@ -264,31 +287,31 @@ class SpectrumStage:
         rows, weights = (0, whole, whole + 1), (-1.0, 1 - (length - whole), length - whole)
         meters = self._meters[first : min(first + whole + period, window.first + len(window.samples))]
         change = difference_powers(meters, rows, weights, len(meters) - whole - 1)
-        excess = change[self._fed[design.columns]] - 2 * design.gain.variances * (1 + 6 / math.sqrt(period))
-        return bool((excess > (_UNSTEADY_PU * self._bases[design.columns]) ** 2).any())
+        noise = 2 * (1 + 6 / math.sqrt(period)) * design.gain.variances
+        return bool(np.count_nonzero((change - self._steady_powers)[design.bench_columns] > noise))
 
 
 def _solver_key(design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return design.configuration.switched, design.configuration.ignored
 
 
-def _shares(history: Iterable[tuple[int, Design]], first: int, count: int) -> list[tuple[float, Design]]:
+def _shares(history: History, first: int, count: int) -> list[tuple[float, Design]]:
     """The designs in force during a window, each with its share of the samples.
 
     Spectra do not depend on the intensities, so neighbours that differ in nothing else count as one.
     """
-    starts, designs = zip(*history, strict=True)
-    if starts[-1] <= first:
-        return [(1.0, designs[-1])]
-    edges = np.clip([first, *starts[1:], first + count], first, first + count)
-    spans = [(length, design) for length, design in zip(np.diff(edges).tolist(), designs, strict=True) if length]
-    alike = (list(run) for _, run in groupby(spans, key=lambda span: replace(span[1].configuration, intensities=())))
+    if history[-1][0] <= first:
+        return [(1.0, history[-1][1])]
+    spans = [(min(rows.stop, count) - rows.start, design) for design, rows in served(history, first, first + count)]
+    spans = [(length, design) for length, design in spans if length > 0]
+    runs = groupby(spans, key=lambda span: (span[1].configuration.sigmas, span[1].configuration.structure))
+    alike = (list(run) for _, run in runs)
     return [(sum(length for length, _ in run) / count, run[0][1]) for run in alike]
 
 
-def _solvable(shares: Sequence[tuple[float, Design]], known: Bools) -> Sequence[tuple[float, Design]]:
+def _solvable(shares: Sequence[tuple[float, Design]], means: Complexes) -> Sequence[tuple[float, Design]]:
     """Where a meter died in the window and nothing can stand in for it, the designs without it serve throughout."""
-    left = [(share, design) for share, design in shares if known[design.columns].all()]
+    left = [(share, design) for share, design in shares if np.isfinite(means[design.bench_columns]).all()]
     total = sum(share for share, _ in left)
     return [(share / total, design) for share, design in left] if 0 < len(left) < len(shares) else shares
 

@@ -49,7 +49,7 @@ def test_cycles_find_the_frequency_and_the_phasors(period, ratio):
     cycles, at = CyclePhasors(period, np.array([2.0])), 0
     for _ in range(10):
         stop = at + 3 * cycles.length
-        cycles.add(samples[at:stop], np.array([1e3]))
+        cycles.add(cycles.fit(samples[at:stop]), np.array([1e3]))
         cycles.follow(samples[:stop], np.array([1e3]))
         at = stop
     mean = cycles.phasors.mean(axis=0)[:, 0]

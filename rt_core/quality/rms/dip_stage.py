@@ -51,7 +51,7 @@ class DipStage:
     def add(self, window: Window, meters: Floats, blind: Bools | None) -> None:
         """`blind` marks the samples that lack a meter in use, where the estimates may stray; None if none does."""
         unreliable = self._unreliable(window, blind)
-        read = self._read_rms.add(window._replace(samples=meters), unreliable)
+        read = self._read_rms.add(window.of(meters), unreliable)
         self._waiting.append((self._rms.add(window, unreliable), read.rms))
         self._judge(window.first + len(window.samples))
 
