@@ -48,13 +48,13 @@ def lanes_for(columns: Sequence[int]) -> Ints:
     return np.array([*columns, *[columns[-1]] * (-len(columns) % WIDTH)], np.int64)
 
 
-def pack(weights: Floats) -> Floats:
-    """Lay a depth x width matrix out as `multiply` reads it: panels x depth x PANEL."""
+def pack(weights: Floats, columns: int = PANEL) -> Floats:
+    """Lay a depth x width matrix out as panels x depth x columns, which is how `multiply` reads it."""
     depth, width = weights.shape
-    whole = np.zeros((depth, padded(width, PANEL)))
+    whole = np.zeros((depth, padded(width, columns)))
     whole[:, :width] = weights
-    panels = aligned_empty(whole.shape[1] // PANEL, depth, PANEL)
-    panels[:] = whole.reshape(depth, -1, PANEL).transpose(1, 0, 2)
+    panels = aligned_empty(whole.shape[1] // columns, depth, columns)
+    panels[:] = whole.reshape(depth, -1, columns).transpose(1, 0, 2)
     return panels
 
 
@@ -81,12 +81,12 @@ class _Emitter:
     def store(self, value: Any, pointer: Any) -> None:
         self.builder.store(value, self.builder.bitcast(pointer, self.vector.as_pointer()), align=8)
 
+    def shuffle(self, left: Any, right: Any, lanes: list[int]) -> Any:
+        return self.builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
+
     def spread(self, value: Any) -> Any:
         empty = ir.Constant(self.vector, ir.Undefined)
-        first = self.builder.insert_element(empty, value, ir.IntType(32)(0))
-        return self.builder.shuffle_vector(
-            first, empty, ir.Constant(ir.VectorType(ir.IntType(32), self.vector.count), None)
-        )
+        return self.shuffle(self.builder.insert_element(empty, value, ir.IntType(32)(0)), empty, [0] * self.vector.count)
 
     def add_product(self, total: Any, left: Any, right: Any) -> Any:
         return self.builder.fadd(total, self.builder.fmul(left, right, flags=["contract"]), flags=["contract"])
@@ -181,30 +181,6 @@ def ranked(values: Floats, count: int, rank: int) -> float:
     return values[rank]
 
 
-def _generate_rotation(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    emit = _Emitter(context, builder, signature, arguments)
-    blocks, group, work, source, target = emit.arguments
-    blocks = emit.at(blocks, group, 4 * LANES)
-    source, target = (emit.at(emit.at(work, at), group, 2 * LANES) for at in (source, target))
-    old = [emit.load(emit.at(source, k * LANES)) for k in range(2)]
-    for row in range(2):
-        total = emit.load(emit.at(target, row * LANES))
-        for k in range(2):
-            total = emit.add_product(total, emit.load(emit.at(blocks, (2 * row + k) * LANES)), old[k])
-        emit.store(total, emit.at(target, row * LANES))
-
-
-def _rotation(_: Any, blocks: Any, group: Any, work: Any, source_at: Any, target_at: Any) -> Any:
-    """target += D source, for one group of LANES 2x2 blocks D.
-
-    `blocks` is groups x 2 x 2 x LANES. A state holds each group's LANES first coordinates, then its second ones.
-    """
-    return types.void(blocks, group, work, source_at, target_at), _generate_rotation
-
-
-add_rotated: Callable[..., None] = intrinsic(_rotation)
-
-
 class _Vector(types.Type):
     """WIDTH floats as one value, which a kernel can keep in registers from one turn of a loop to the next."""
 
@@ -278,6 +254,24 @@ def add_scaled(_: Any, total: Any, factor: Any, vector: Any) -> Any:
 def add_squared(_: Any, total: Any, vector: Any) -> Any:
     """total + vector^2"""
     return _VECTOR(_VECTOR, _VECTOR), _emitted(lambda emit, total, vector: emit.add_product(total, vector, vector))
+
+
+@_operation
+def add_rotated(_: Any, total: Any, blocks: Any, group: Any, state: Any) -> Any:
+    """total + D state, for one group of LANES 2x2 blocks D.
+
+    `blocks` is groups x 2 x 2 x LANES. A state holds the group's LANES first coordinates, then its second ones.
+    """
+
+    def body(emit: _Emitter, total: Any, blocks: Any, group: Any, state: Any) -> Any:
+        upper, lower = (emit.load(emit.at(emit.at(blocks, group, 2 * WIDTH), row * WIDTH)) for row in range(2))
+        for column in range(2):
+            own = [*range(column * LANES, (column + 1) * LANES)]
+            weights = emit.shuffle(upper, lower, own + [WIDTH + lane for lane in own])
+            total = emit.add_product(total, weights, emit.shuffle(state, state, own + own))
+        return total
+
+    return _VECTOR(_VECTOR, blocks, types.intp, _VECTOR), _emitted(body)
 
 
 @_operation

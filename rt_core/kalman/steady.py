@@ -18,7 +18,7 @@ import numpy as np
 from numba import config, uint64
 
 from harmoscope.common.jit import inner, kernel
-from harmoscope.common.simd import LANES, WIDTH, add_rotated, aligned_empty, load, multiply, pack, padded, store, zeros
+from harmoscope.common.simd import LANES, PANEL, WIDTH, add_rotated, add_scaled, aligned_empty, load, multiply, pack, padded, store, zeros
 from harmoscope.common.types import Complexes, Floats
 from harmoscope.models.statespace.discrete import gramian
 from harmoscope.models.statespace.kalman import SteadyGain
@@ -58,6 +58,34 @@ def _places(states: int, meters: int) -> tuple[int, int, int, int]:
 
 
 @inner()
+def _recur(blocks: Floats, weights: Floats, work: Floats, input_at: int, state_at: int, step: int, rows: int) -> None:
+    """So many times: from a state and an input at these places, make the state that lies `step` further, and move on.
+
+    Four rows are taken at once, which share the weights and hide each other's waiting for the last state.
+    """
+    depth, flat = weights.shape[1], work.flat
+    for group in range(len(blocks)):
+        source, target, panel = input_at, state_at + group * WIDTH, group * depth * WIDTH
+        state = load(work, target)
+        for _ in range(rows // 4):
+            a = b = c = d = zeros()
+            for k in range(depth):
+                line, at = load(weights, panel + k * WIDTH), source + k
+                a, b = add_scaled(a, flat[uint64(at)], line), add_scaled(b, flat[uint64(at + step)], line)
+                c = add_scaled(c, flat[uint64(at + 2 * step)], line)
+                d = add_scaled(d, flat[uint64(at + 3 * step)], line)
+            for drive in (a, b, c, d):
+                state, source, target = add_rotated(drive, blocks, group, state), source + step, target + step
+                store(work, target, state)
+        for _ in range(rows % 4):
+            a = zeros()
+            for k in range(depth):
+                a = add_scaled(a, flat[uint64(source + k)], load(weights, panel + k * WIDTH))
+            state, source, target = add_rotated(a, blocks, group, state), source + step, target + step
+            store(work, target, state)
+
+
+@inner()
 def _forward(weights: Weights, samples: Floats, first: int, rows: int, work: Floats) -> None:
     """Fill y and nu in these rows of `work`, and x in the row after each."""
     states, blocks, meters, step = weights.states, weights.blocks, samples.shape[1], work.shape[1]
@@ -67,10 +95,7 @@ def _forward(weights: Weights, samples: Floats, first: int, rows: int, work: Flo
             work[t, uint64(y_at + k)] = samples[t, uint64(k)]
     begin, end = first * step, (first + rows) * step
     if len(blocks):
-        multiply(work, begin + y_at, rows, weights.forward, states, work, begin + step + x_at)
-        for at in range(begin + x_at, end, step):
-            for group in range(len(blocks)):
-                add_rotated(blocks, group, work, at, at + step)
+        _recur(blocks, weights.forward, work, begin + y_at, begin + x_at, step, rows)
     else:
         for at in range(begin, end, step):
             multiply(work, at + y_at, 1, weights.forward, states, work, at + step + x_at)
@@ -88,10 +113,7 @@ def _backward(weights: Weights, meters: int, first: int, rows: int, swept: int, 
             store(work, t * step + nu_at + meters + k, late)
     begin, last = first * step, (first + rows - 1) * step
     if len(blocks):
-        multiply(work, begin + nu_at, rows, weights.backward, states, work, begin + r_at)
-        for at in range(last + r_at, begin, -step):
-            for group in range(len(blocks)):
-                add_rotated(blocks, group, work, at + step, at)
+        _recur(blocks, weights.backward, work, last + nu_at, last + step + r_at, -step, rows)
     else:  # r[t+1] is copied behind the innovations, so that one product gives r[t]
         for at in range(last, begin - 1, -step):
             for k in range(0, states, WIDTH):
@@ -159,14 +181,14 @@ class SteadyFilter:
             from_y = from_r @ self._g
             output = [from_y, from_x - from_y @ self.h]
         *_, mixing, unmixing = gain.sequential
-        dense = [] if len(blocks) else [self.phi]
+        dense, panel = ([], WIDTH) if len(blocks) else ([self.phi], PANEL)
         self.weights = Weights(
             states=self.states,
             blocks=blocks,
             transposed_blocks=np.ascontiguousarray(blocks.transpose(0, 2, 1, 3)),
-            forward=pack(np.hstack([self.ahead, *dense]).T),
+            forward=pack(np.hstack([self.ahead, *dense]).T, panel),
             innovation=pack(np.hstack([unmixing, -unmixing @ self.h]).T),
-            backward=pack(np.hstack([self._g @ mixing, self._late @ mixing, *(phi.T for phi in dense)]).T),
+            backward=pack(np.hstack([self._g @ mixing, self._late @ mixing, *(phi.T for phi in dense)]).T, panel),
             output=pack(np.hstack(output).T),
         )
         self._chunk, self._dense_width = max(_CHUNK_LAGS * lag_samples, _LEAST_CHUNK), padded(len(rows))

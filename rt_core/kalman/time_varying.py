@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harmoscope.common.jit import FUSED, inner, kernel
-from harmoscope.common.simd import add_rotated, dot, multiply, pack, padded
+from harmoscope.common.simd import WIDTH, add_rotated, dot, load, multiply, pack, padded, store
 from harmoscope.common.types import Floats, Ints
 from harmoscope.rt_core.kalman.steady import SteadyFilter
 from harmoscope.rt_core.kalman.steps import Watch, detect, fewest_rows, is_filled, next_sample, step_at, step_factor
@@ -143,7 +143,8 @@ def _transform(by: Transition, rows: Floats, source: int, count: int, target: in
     multiply(scratch, 0, count, by.from_inner, size, rows, target * size)
     for row in range(count):
         for group in range(len(by.blocks)):
-            add_rotated(by.blocks, group, rows, (source + row) * size, (target + row) * size)
+            old, at = load(rows, (source + row) * size + group * WIDTH), (target + row) * size + group * WIDTH
+            store(rows, at, add_rotated(load(rows, at), by.blocks, group, old))
 
 
 @inner()

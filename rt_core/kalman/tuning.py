@@ -31,7 +31,7 @@ _SEARCH_STEPS = 16  # the most Riccati solutions when the levels are not yet nea
 _WORTH_A_STEP = np.log(1.12)  # in a level, during that search: the grid is no finer
 _WORTH_RETUNING = np.log(1.5)  # in a level, afterwards: less changes no error by a percent
 _SEARCH_SIGNIFICANCE = 1.5  # in standard errors, of the evidence that moves a level during the search
-_RETUNING_SIGNIFICANCE = 4.0  # and afterwards, when chance must not bring a new gain at every check
+_RETUNING_SIGNIFICANCE = 8.0  # and afterwards: a gain that is changed on less gains 2 % at most, and often loses
 _LONGEST_BRIDGE_SAMPLES = 3  # a straight line over more would lower the levels
 _NEW_NOISE = 1.5  # a meter's noise floor over its sigma, or under it, at which the search starts again
 _CONFIRMED = 1.2  # a noise floor over the stated sigma, up to which chance may explain it
@@ -42,7 +42,7 @@ _LEAST_OF_FLOOR = 0.9  # a sigma over its noise floor, which is known to about a
 _LAG_CYCLES = (0, 1 / 128, 1 / 32)  # second differences over these show the noise, the high orders and the low ones
 _SECOND = (1.0, -2.0, 1.0)  # the weights of a second difference
 _SAME_POWER = 0.25  # in each of those: chance stays within it, and a level that is worth retuning does not
-_MOST_UNCHECKED = 7  # spans in a row that pass on that test alone, in case it misses a change
+_MOST_UNCHECKED = 15  # spans in a row that pass on that test alone, in case it misses a change
 USED_SHARE = 0.5
 """Of the likeliest intensities. The likelihood weighs the strong low orders, but the error is made near the filter's
 cut-off, where real loads and supplies have fallen below the model. On ngspice records this gains up to a tenth, and
