@@ -100,7 +100,7 @@ class WaveformStages:
             self._engine.schedule(change)
         changes, self._repeated = self._repeated + changes, []
         filled = None if values is block.values else status == Status.FILLED
-        self._engine.push(self.conditioner.fed(block.values), filled)
+        self._engine.push(self.conditioner.fed(block.values), filled, whole=self._ordinary)
         first = self._engine.position
         estimates = self._engine.pull(before=self._supervisor.horizon, final=final)
         measured = self._measured.exchange(values, self._engine.position)

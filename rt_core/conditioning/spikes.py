@@ -136,6 +136,11 @@ def clean(state: Floats, period: float, raw: Floats, out: Floats) -> bool:
     return replaced
 
 
+def _plain(raw: Floats) -> Floats:
+    """In one layout, so that the kernel is compiled once."""
+    return raw if raw.flags.carray else raw.copy()
+
+
 class SpikeFilter:
     """Works on raw values, before a probe's delay is undone, which would smear a spike. Validation meters pass."""
 
@@ -174,17 +179,17 @@ class SpikeFilter:
 
     def process(self, raw: Floats) -> Floats:
         out = np.empty(raw.shape)
-        # One layout, so that the kernel is compiled once.
-        self.replaced = clean(self._state, self._period, raw if raw.flags.carray else raw.copy(), out)
+        self.replaced = clean(self._state, self._period, _plain(raw), out)
         return out
 
     def look_ahead(self, raw: Floats, *, final: bool) -> tuple[Floats, Floats]:
         """The raw and the cleaned samples, `WIDEST_SAMPLES` late. That is time enough to tell an edge from a spike."""
-        both = np.empty((2, WIDEST_SAMPLES + len(raw), raw.shape[1]))
-        both[:, :WIDEST_SAMPLES], both[0, WIDEST_SAMPLES:] = self._waiting, raw
-        self.replaced = self._pending | clean(self._state, self._period, both[0, WIDEST_SAMPLES:], both[1])
-        self._waiting[:] = both[:, len(raw) :]
+        cleaned = np.empty((WIDEST_SAMPLES + len(raw), raw.shape[1]))
+        cleaned[:WIDEST_SAMPLES] = self._waiting[1]
+        self.replaced = self._pending | clean(self._state, self._period, _plain(raw), cleaned)
+        raw = np.concatenate([self._waiting[0], raw]) if self.replaced else cleaned
+        self._waiting[0], self._waiting[1] = raw[-WIDEST_SAMPLES:], cleaned[-WIDEST_SAMPLES:]
         self._pending = self.replaced and not np.array_equal(self._waiting[0], self._waiting[1], equal_nan=True)
-        ready = slice(self._unfilled, None if final else len(raw))
-        self._unfilled = max(self._unfilled - len(raw), 0)
-        return both[0, ready], both[1, ready]
+        ready = slice(self._unfilled, None if final else -WIDEST_SAMPLES)
+        self._unfilled = max(self._unfilled + WIDEST_SAMPLES - len(raw), 0)
+        return raw[ready], cleaned[ready]

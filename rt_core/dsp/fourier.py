@@ -15,7 +15,7 @@ from harmoscope.common.simd import WIDTH, add_scaled, add_to, dot, entry, gather
 from harmoscope.common.types import Complexes, Floats, Ints
 
 _TAPS = 6  # points of the grid under one pulse
-_SOLVED = 1e-10  # of the sums: a residual far below the pulse's own images
+_SOLVED = 1e-8  # of the sums: a residual far below the pulse's own images
 
 
 def _spline(at: Floats) -> Floats:

@@ -10,11 +10,17 @@ _EVEN = 1.1  # the median gap between levels over the least, where a converter m
 _OVER_QUIETEST = 1.1  # by chance, the quietest band lies about this far below the noise
 
 
+def _medians(values: Floats) -> Floats:
+    """Of each column. NumPy's sort is vectorised, and so several times quicker than its median."""
+    ordered, count = np.sort(values.T), len(values)
+    return (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2 + 0 * ordered[:, -1]  # a NaN is sorted last
+
+
 def band_sigmas(samples: Floats) -> Floats:
     """Bands x meters: the white noise that would give each band's median power."""
     window = np.hanning(len(samples))
     power = np.abs(np.fft.rfft(samples * window[:, None], axis=0)) ** 2 / (window @ window)
-    return np.sqrt(np.array([np.median(band, axis=0) for band in np.array_split(power, _BANDS)]) / np.log(2))
+    return np.sqrt(np.array([_medians(band) for band in np.array_split(power, _BANDS)]) / np.log(2))
 
 
 def white_sigmas(bands: Floats) -> Floats:
@@ -29,10 +35,10 @@ def rough_sigmas(samples: Floats, bands: Floats, period_samples: int) -> Floats:
     is in both, but leaves the spectrum between its lines alone.
     """
     differences = np.diff(samples, 4, axis=0)
-    sizes = np.median(np.abs(differences), axis=0)
+    sizes = _medians(np.abs(differences))
     if len(differences) >= 2 * period_samples:
         changes = differences[period_samples:] - differences[:-period_samples]
-        sizes = np.minimum(sizes, np.median(np.abs(changes), axis=0) / np.sqrt(2))
+        sizes = np.minimum(sizes, _medians(np.abs(changes)) / np.sqrt(2))
     # The median passes over a dimmer's edges. It is 0.6745 sigmas of the differences, which have 70 variances.
     rough = np.minimum(sizes / (0.6745 * np.sqrt(70)), white_sigmas(bands))
     return np.maximum(rough, converter_steps(samples) / np.sqrt(12))
@@ -41,9 +47,9 @@ def rough_sigmas(samples: Floats, bands: Floats, period_samples: int) -> Floats:
 def converter_steps(samples: Floats) -> Floats:
     """The step in which each meter's values come, or 0. Rounding a wave that repeats makes lines, not a floor."""
     steps = np.zeros(samples.shape[1])
-    for meter, column in enumerate(samples.T):
-        gaps = np.diff(np.sort(column))
-        gaps = np.sort(gaps[gaps > 0])
+    every = np.diff(np.sort(samples.T))
+    for meter in np.flatnonzero((every == 0).any(axis=1)).tolist():  # levels that never repeat are too fine to matter
+        gaps = np.sort(every[meter, every[meter] > 0])
         if len(gaps) >= _LEAST_LEVELS and gaps[len(gaps) // 2] < _EVEN * gaps[0]:
             steps[meter] = gaps[len(gaps) // 2]
     return steps

@@ -59,12 +59,15 @@ class Engine:
         while len(self.history) > 1 and self.history[1][0] <= sample:
             self.history.popleft()
 
-    def push(self, samples: Floats, filled: Bools | None = None) -> None:
-        """Add samples x fed meters in V and A, with NaN where a value is missing. `filled` marks made-up values."""
+    def push(self, samples: Floats, filled: Bools | None = None, *, whole: bool = False) -> None:
+        """Add samples x fed meters in V and A, with NaN where a value is missing. `filled` marks made-up values.
+
+        Samples that are known to be `whole` need not be searched for NaN.
+        """
         if filled is not None:
             rows = np.flatnonzero(filled.any(axis=1))
             self._filled.extend(zip((rows + self._samples.end).tolist(), filled[rows], strict=True))
-        if np.isnan(np.vdot(samples, samples)):
+        if not whole and np.isnan(np.vdot(samples, samples)):
             gaps = stretches(np.isnan(samples).any(axis=1)) + self._samples.end
             self._incomplete.extend((start, stop) for start, stop in gaps.tolist())
         self._samples.append(samples)

@@ -30,7 +30,7 @@ _GROUP = 2 * LANES
 _TILE = 32  # rows that stay in the first-level cache beside the weights
 _LEAST_CHUNK = 2 * _TILE
 _CHUNK_LAGS = 8  # each chunk sweeps one lag further than it reports
-_WORTH_A_THREAD = 3e7  # multiplications: about 2 ms
+_WORTH_A_THREAD = 6e7  # multiplications: about 4 ms
 
 
 def usable_cores() -> int:

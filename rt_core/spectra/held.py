@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from harmoscope.common.jit import FUSED, inner, kernel
 from harmoscope.common.simd import power
@@ -74,11 +75,11 @@ class Shown(NamedTuple):
         return near and _is_alike(self.measured, self.sigmas, before.measured, before.sigmas)
 
 
-@inner(FUSED)
+@inner(FUSED, inlined=True)
 def _product(matrices: Complexes, order: int, row: int, vector: Complexes) -> complex:
     total = 0j
-    for k in range(matrices.shape[2]):
-        total += matrices[order, row, k] * vector[k]
+    for k in range(uint64(matrices.shape[2])):  # unsigned indices need no test for a negative one
+        total += matrices[uint64(order), uint64(row), k] * vector[k]
     return total
 
 
@@ -106,7 +107,8 @@ def _refine(
             chi_square[order] = 0.0
             for row in range(0 if last else signals, signals + len(sigmas)):
                 value = _product(below, order, row, inputs)
-                value += past * (_product(above, order, row, inputs) - value)
+                other = _product(above, order, row, inputs) - value
+                value = complex(value.real + past * other.real, value.imag + past * other.imag)
                 if row < signals:
                     phasors[order, row] = value
                 else:
