@@ -86,7 +86,9 @@ class _Emitter:
 
     def spread(self, value: Any) -> Any:
         empty = ir.Constant(self.vector, ir.Undefined)
-        return self.shuffle(self.builder.insert_element(empty, value, ir.IntType(32)(0)), empty, [0] * self.vector.count)
+        return self.shuffle(
+            self.builder.insert_element(empty, value, ir.IntType(32)(0)), empty, [0] * self.vector.count
+        )
 
     def add_product(self, total: Any, left: Any, right: Any) -> Any:
         return self.builder.fadd(total, self.builder.fmul(left, right, flags=["contract"]), flags=["contract"])

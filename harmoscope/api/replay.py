@@ -40,7 +40,7 @@ from harmoscope.rt_core.quality.rms.dips import VOLTAGE_EVENTS
 from harmoscope.rt_core.settings import MAX_BLOCK_SAMPLES, PARTS, Settings, check_count
 
 _LEAST_BLOCK_SAMPLES = 4096  # shorter blocks pay mostly for Python's calls
-_BLOCK_VALUES = 2**21  # 4 MB, which keeps each stage in the processor's caches
+_BLOCK_VALUES = 5 * 2**19  # 21 MB: mostly huge pages, yet so small that the allocator uses it again
 
 
 def replay(

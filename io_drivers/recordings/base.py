@@ -27,6 +27,7 @@ from harmoscope.rt_core.events import Event
 
 MAX_CHANNELS = 4096  # more than any recorder has: a larger count is a damaged header or a table on its side
 _BLOCK_CELLS = 2**18  # values in a block: 2 MB, which stays in the cache
+_MEMORY_BLOCKS = 2  # are given as one where nothing has to be read, since each costs its taker some calls
 _OVERRANGE = 9e37  # instruments write 9.9e37 for a sample out of range, and 9.91e37 for none
 _ABSURD_ROWS = 500_000_000  # missing from a file: it was not cut short, its header is damaged
 _WHOLE_TIME_ROWS = 2**17  # up to so many times are all read to find the rate
@@ -260,9 +261,9 @@ def block_rows(channels: int) -> int:
     return _BLOCK_CELLS // max(channels, 4)
 
 
-def sliced(rows: int, channels: int, fetch: Fetch, *, timed: bool) -> RowSource:
+def sliced(rows: int, channels: int, fetch: Fetch, *, timed: bool, in_memory: bool = False) -> RowSource:
     """The source of a format whose rows can be read from any index."""
-    step = block_rows(channels)
+    step = block_rows(channels) * (_MEMORY_BLOCKS if in_memory else 1)
 
     def blocks() -> Iterator[StoredBlock]:
         for start in range(0, rows, step):

@@ -299,7 +299,7 @@ def _recording(
         path,
         format_name,
         tuple(channels),
-        sliced(rows, len(channels), fetch, timed=clock is not None),
+        sliced(rows, len(channels), fetch, timed=clock is not None, in_memory=format_name == ARRAY_FORMAT),
         options,
         stated_rate_hz=stated.rate_hz,
         stated_start_s=stated.start_s,

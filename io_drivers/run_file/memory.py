@@ -22,13 +22,22 @@ class MemoryStore:
         self._blocks = {name: [np.empty((0, *row), kind)] for name, (kind, row) in header.tables(keep).items()}
         self._starts = {name: [0] for name in self._blocks}
         self.rows = dict.fromkeys(self._blocks, 0)
+        self._room = np.empty(0)
 
     def append(self, rows: Mapping[str, np.ndarray]) -> None:
         for name, new in rows.items():
             if name in self._blocks and len(new):
-                self._blocks[name].append(new.copy() if name == "raw" else new)  # the caller may reuse its samples
+                self._blocks[name].append(self._copied(new) if name == "raw" else new)
                 self._starts[name].append(self.rows[name])
                 self.rows[name] += len(new)
+
+    def _copied(self, raw: np.ndarray) -> np.ndarray:
+        """The caller may reuse its samples. Large arrays get huge pages, which take a tenth of the time to set up."""
+        if len(raw) > len(self._room):
+            self._room = np.empty((len(raw) + self.rows["raw"], *raw.shape[1:]), raw.dtype)
+        kept, self._room = np.split(self._room, [len(raw)])
+        kept[:] = raw
+        return kept
 
     def finish(self, summary: Mapping[str, Any]) -> None:
         self.summary = dict(summary)

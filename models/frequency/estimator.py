@@ -82,7 +82,9 @@ class Inputs:
         self._scale, self._root = np.sqrt(prior.applied, order="C"), np.empty((orders, inputs, inputs), complex)
         self.gain: Complexes = np.empty((orders, inputs, meters), complex)
         """Orders x inputs x meters: what turns the meters' phasors into the inputs'."""
-        _factorise(self.response, self._scale, self.sigmas, np.empty((inputs, 2, meters + inputs)), self._root, self.gain)
+        _factorise(
+            self.response, self._scale, self.sigmas, np.empty((inputs, 2, meters + inputs)), self._root, self.gain
+        )
         self.phasors: Complexes = (self.gain @ measured[:, :, None])[:, :, 0]
 
     @cached_property

@@ -50,7 +50,8 @@ class SampleBuffer:
         try:
             yield
         finally:
-            self._uncopied = max(self._uncopied, self.start)
+            if self.start >= self._uncopied:  # so that the same memory serves each time
+                self._origin = self._uncopied = self.start
             self._copy_up_to(self.end, rows)
             self._lent = None
 

@@ -18,7 +18,20 @@ import numpy as np
 from numba import config, uint64
 
 from harmoscope.common.jit import inner, kernel
-from harmoscope.common.simd import LANES, PANEL, WIDTH, add_rotated, add_scaled, aligned_empty, load, multiply, pack, padded, store, zeros
+from harmoscope.common.simd import (
+    LANES,
+    PANEL,
+    WIDTH,
+    add_rotated,
+    add_scaled,
+    aligned_empty,
+    load,
+    multiply,
+    pack,
+    padded,
+    store,
+    zeros,
+)
 from harmoscope.common.types import Complexes, Floats
 from harmoscope.models.statespace.discrete import gramian
 from harmoscope.models.statespace.kalman import SteadyGain

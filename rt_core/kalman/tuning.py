@@ -87,7 +87,9 @@ class Tuner:
 
     def _is_as_before(self, samples: Floats, configuration: Configuration) -> bool:
         """Whether these samples have the spectrum, roughly, of the last that the configuration was found to fit."""
-        powers = np.array([difference_powers(samples, (0, n, 2 * n), _SECOND, len(samples) - 2 * n) for n in self._lags])
+        powers = np.array(
+            [difference_powers(samples, (0, n, 2 * n), _SECOND, len(samples) - 2 * n) for n in self._lags]
+        )
         self._unchecked -= 1
         if self._unchecked >= 0 and self._checked[0] is configuration:
             before = self._checked[1]

@@ -28,7 +28,9 @@ class ErrorFloors:
         for (switched, ignored), (before, old) in self._last.items():
             if switched == design.configuration.switched and set(ignored) < set(design.configuration.ignored):
                 count = min(len(measured), len(before))
-                now, then = (summed_power(part[:count, design.bench_columns] / design.sigmas) for part in (measured, before))
+                now, then = (
+                    summed_power(part[:count, design.bench_columns] / design.sigmas) for part in (measured, before)
+                )
                 kept = np.minimum(now / (_SAME_POWER * then + 1e-30), 1)[:, None]
                 solved = SolvedSpectra(
                     solved.phasors,

@@ -188,7 +188,11 @@ class SpectrumSolver:
     def _learn(self, shown: Shown, sampling: Floats) -> _Learnt:
         """The values; and where none within tolerance will do, whether the loads' harmonic impedances are at fault."""
         bases, tolerances, orders_hz = self._bases[self._count :], self._of_values, order_hz(shown.hz, len(sampling))
-        measured, noise, variances = shown.measured / bases, shown.sigmas / bases, (shown.sigmas**2 + sampling) / bases**2
+        measured, noise, variances = (
+            shown.measured / bases,
+            shown.sigmas / bases,
+            (shown.sigmas**2 + sampling) / bases**2,
+        )
         belief = values = tolerances.learn(orders_hz[1:], measured[1:], variances[1:], self._learnt.values)
         unexplained = values.blur > MOST_BLUR and len(self._meters) == len(self._bench.fed_meters)
         if unexplained and (found := self._loose.belief(tolerances, orders_hz, measured, noise, variances)):

@@ -127,9 +127,7 @@ class SpectrumStage:
         """No later window reaches back before this."""
         return self._windows.buffer.start
 
-    def process(
-        self, estimates: Floats, measured: Floats, history: History, *, final: bool
-    ) -> list[Spectrum]:
+    def process(self, estimates: Floats, measured: Floats, history: History, *, final: bool) -> list[Spectrum]:
         """`history` gives the designs that made the estimates, whose rows are padded as the filter's are."""
         with self._windows.buffer.borrowing(estimates), self._meters.borrowing(measured):
             # The samples pass through the caches first, and then the algebra of all the windows runs in one go.
@@ -150,7 +148,7 @@ class SpectrumStage:
         blind = None
         if has_faults:  # a voltage that is cut below its nominal peak would pass for a dip
             clipped = self.status[window.first : window.first + len(meters)] == Status.CLIPPED
-            blind = (np.isnan(meters) | clipped & (np.abs(meters) < self._nominal_peaks_v))
+            blind = np.isnan(meters) | clipped & (np.abs(meters) < self._nominal_peaks_v)
             blind = blind[:, design.bench_columns].any(axis=1)
         self.dips.add(window, meters, blind)
 
