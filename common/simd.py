@@ -14,7 +14,6 @@ from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
-from numpy.lib.stride_tricks import as_strided
 
 from harmoscope.common.jit import FUSED, REORDERED, inner
 from harmoscope.common.types import Floats, Ints
@@ -36,11 +35,6 @@ def aligned_empty(*shape: int) -> Floats:
     room = np.empty(math.prod(shape) + WIDTH)
     skip = -room.__array_interface__["data"][0] // room.itemsize % WIDTH
     return room[skip : skip - WIDTH].reshape(shape)
-
-
-def whole_rows(rows: Floats) -> Floats:
-    """The first columns of a contiguous array, with the padding after them, so that one compiled form serves all."""
-    return rows if rows.flags.c_contiguous else as_strided(rows, (len(rows), rows.strides[0] // rows.itemsize))
 
 
 def lanes_for(columns: Sequence[int]) -> Ints:

@@ -21,7 +21,6 @@ from harmoscope.common.simd import (
     ranked,
     store,
     where_known,
-    whole_rows,
     zeros,
 )
 from harmoscope.common.types import Complexes, Floats, Ints
@@ -129,9 +128,9 @@ class ReadingBlend:
         self._next = 0
 
     def warm_up(self) -> None:
-        rows, phasors, meters = np.empty((0, 1)), np.empty((0, 0), complex), (self._fed, self._rows, *np.empty((2, 0)))
-        _correct_waves(self._memory, *meters, 0, 1, rows, rows)
-        _correct_orders(*meters, np.empty(0), phasors, phasors)
+        none, rows, phasors = np.empty(0), np.empty((0, 1)), np.empty((0, 0), complex)
+        _correct_waves(self._memory, self._fed, self._rows, none, none, 0, 1, rows, rows)
+        _correct_orders(self._fed, self._rows, none, none, none, phasors, phasors)
 
     @property
     def uncorrected_samples(self) -> int:
@@ -140,7 +139,7 @@ class ReadingBlend:
 
     def correct_waves(self, first: int, estimates: Floats, measured: Floats, history: History) -> None:
         """Each cycle is corrected by what the one before it showed. A probe's offset is not followed."""
-        self._next, estimates = first + len(estimates), whole_rows(estimates)
+        self._next = first + len(estimates)
         for design, rows in served(history, first, self._next):
             noise, values = (self._variances(design), self._gain_variances), (measured[rows], estimates[rows])
             _correct_waves(self._memory, self._fed, self._rows, *noise, first + rows.start, self._period, *values)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Literal
 
 from harmoscope.common.aside import Aside
-from harmoscope.common.simd import whole_rows
 from harmoscope.common.types import Floats
 from harmoscope.models.bench.description import Bench
 from harmoscope.rt_core.conditioning.conditioner import Conditioned, Conditioner
@@ -102,16 +101,18 @@ class WaveformStages:
         filled = None if values is block.values else status == Status.FILLED
         self._engine.push(self.conditioner.fed(block.values), filled, whole=self._ordinary)
         first = self._engine.position
-        estimates = self._engine.pull(before=self._supervisor.horizon, final=final)
+        padded = self._engine.pull(before=self._supervisor.horizon, final=final)
+        estimates = padded[:, : len(self._designs.signals)]  # kernels are given contiguous rows, and compiled once
         measured = self._measured.exchange(values, self._engine.position)
-        filtered = Filtered(block.status, changes, whole_rows(estimates), measured)
+        filtered = Filtered(block.status, changes, padded, measured)
         spectra, dips, next_sample = self._analyse(self.spectra, filtered, self._engine.history, final)
         if self._withholding:
             self._withholding.judge(first, estimates, measured, self._engine.history)
         if self._periodic:
-            estimates = self._periodic.process(estimates, self.conditioner.fed(measured), self._engine.history)
+            fed = self.conditioner.fed(measured)
+            padded = estimates = self._periodic.process(estimates, fed, self._engine.history)
         if self._readings:
-            self._readings.correct_waves(first, estimates, measured, self._engine.history)
+            self._readings.correct_waves(first, padded, measured, self._engine.history)
             for spectrum in spectra:
                 self._readings.correct_spectrum(spectrum, self._engine.history)
         if self._withholding:

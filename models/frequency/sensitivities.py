@@ -55,8 +55,9 @@ def _sparse_product(values: Complexes, rows: Ints, columns: Ints, height: int, r
     `right` is one matrix for all the frequencies, or one for each.
     """
     out = np.zeros((len(values), height, right.shape[-1]), complex)
-    places = (np.ascontiguousarray(each, np.intp) for each in (rows, columns))
-    _add_products(np.ascontiguousarray(values), *places, np.array(right, complex, order="C", ndmin=3, copy=None), out)
+    rows, columns = (np.ascontiguousarray(each, np.intp) for each in (rows, columns))
+    stacked = np.array(right, complex, order="C", ndmin=3, copy=None)
+    _add_products(np.ascontiguousarray(values), rows, columns, stacked, out)
     return out
 
 

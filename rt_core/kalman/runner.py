@@ -73,7 +73,7 @@ class Engine:
         self._samples.append(samples)
 
     def pull(self, *, before: int | None = None, final: bool = False) -> Floats:
-        """Estimates (samples x signals) of all that the lag allows, or up to the sample `before`.
+        """Estimates (samples x padded signals) of all that the lag allows, or up to the sample `before`.
 
         With `final`, the last samples are reported too, each with as much lag as the record has left.
         """
@@ -91,7 +91,7 @@ class Engine:
             stop = min(end, self._pending[0].sample) if self._pending else end
             self._advance(out[self.position - first : stop - first])
         self._samples.forget_before(self.position)
-        return out[:, : len(self._designs.signals)]
+        return out
 
     def steady_stretch(self) -> tuple[Floats, int]:
         """The steady filter's state, and how many more samples it will report if they are ordinary ones."""

@@ -221,7 +221,7 @@ class Sender:
         self._measured.append(values)
         engine.push(self._conditioner.fed(values))
         first = engine.position
-        estimates = engine.pull(final=final)
+        estimates = engine.pull(final=final)[:, : len(self._designs.signals)]
         measured = self._conditioner.fed(self._measured[first : engine.position])
         self._measured.forget_before(engine.position)
         values = estimates[:, :outputs]

@@ -78,7 +78,7 @@ class Shown(NamedTuple):
 @inner(FUSED, inlined=True)
 def _product(matrices: Complexes, order: int, row: int, vector: Complexes) -> complex:
     total = 0j
-    for k in range(uint64(matrices.shape[2])):  # unsigned indices need no test for a negative one
+    for k in range(matrices.shape[2]):  # unsigned indices need no test for a negative one
         total += matrices[uint64(order), uint64(row), k] * vector[k]
     return total
 

@@ -44,7 +44,8 @@ def _fill(
 def tabulate(solved: SolvedSpectra, signals: int, orders: int) -> tuple[Complexes, Floats, Floats]:
     """The phasors and sigmas of the first `signals` x `orders`, and their THDs' sigmas. NaN is what was not solved."""
     table = np.empty((signals, orders), complex), np.empty((signals, orders)), np.empty(signals)
-    _fill(*map(np.ascontiguousarray, solved), *table)
+    best, variances, shared, thd_variances = map(np.ascontiguousarray, solved)
+    _fill(best, variances, shared, thd_variances, *table)
     return table
 
 
