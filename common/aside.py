@@ -1,4 +1,8 @@
-"""Work that must not hold up a caller who keeps to a clock."""
+"""Work that must not hold up a caller who keeps to a clock.
+
+Such a job shares the interpreter with the caller. It gives that up at once when the caller wants it, and stands still
+while the caller has the `right_of_way`. Without that they would take turns, each with a wait for the other's core.
+"""
 
 import sys
 import threading
@@ -6,12 +10,28 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from typing import Any, TypeVar
+from time import perf_counter
+from typing import Any, Generic, TypeVar
 
 _SWITCH_S = 5e-5  # for which a job may keep the interpreter from the caller; Python's own 5 ms would be the stall
+_TURN_S = 2e-4  # of a job, while the caller has the right of way again and again
+_LONGEST_HALT_S = 2e-3  # a caller that takes longer is keeping to no clock
 _T = TypeVar("_T")
 _lock = threading.Lock()
 _intervals_s: list[float] = []  # as each job under way found it, so the first is the program's own
+_clear = threading.Event()
+_clear.set()
+_turn_ends_s = 0.0
+
+
+class Job(Generic[_T]):
+    def __init__(self, future: Future[_T]) -> None:
+        self._future, self.done = future, future.done
+
+    def result(self) -> _T:
+        if not self.done():
+            _clear.set()
+        return self._future.result()
 
 
 class Aside:
@@ -24,12 +44,31 @@ class Aside:
         """The thread takes the priority and the cores that the caller has now, and not those at the first job."""
         self.submit(int).result()
 
-    def submit(self, job: Callable[..., _T], *arguments: Any) -> Future[_T]:
+    def submit(self, job: Callable[..., _T], *arguments: Any) -> Job[_T]:
         if self._pool:
-            return self._pool.submit(copy_context().run, giving_way()(job), *arguments)
+            return Job(self._pool.submit(copy_context().run, giving_way()(job), *arguments))
         done: Future[_T] = Future()
         done.set_result(job(*arguments))
-        return done
+        return Job(done)
+
+
+@contextmanager
+def right_of_way() -> Iterator[None]:
+    """For a fraction of a millisecond, or until a job is waited for."""
+    _clear.clear()
+    try:
+        yield
+    finally:
+        _clear.set()
+
+
+def _halt(*_: object) -> None:
+    """Between one right of way and the next, a job gets a turn."""
+    global _turn_ends_s
+    if not _clear.is_set() and perf_counter() > _turn_ends_s:
+        if not _clear.wait(_LONGEST_HALT_S):
+            _clear.set()
+        _turn_ends_s = perf_counter() + _TURN_S
 
 
 @contextmanager
@@ -38,9 +77,12 @@ def giving_way() -> Iterator[None]:
     with _lock:
         _intervals_s.append(sys.getswitchinterval())
         sys.setswitchinterval(min(_SWITCH_S, _intervals_s[0]))
+    profiler = sys.getprofile()
+    sys.setprofile(profiler or _halt)  # which Python calls at each call and return in this thread
     try:
         yield
     finally:
+        sys.setprofile(profiler)
         with _lock:
             own_s = _intervals_s.pop()
             if not _intervals_s:

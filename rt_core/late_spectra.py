@@ -1,19 +1,18 @@
 """Takes the spectra off the thread of a caller that brings short blocks, since a window takes milliseconds."""
 
 from collections import deque
-from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
 
-from harmoscope.common.aside import Aside
+from harmoscope.common.aside import Aside, Job
 from harmoscope.common.types import Floats
 from harmoscope.rt_core.conditioning.status import Statuses
 from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.kalman.bank import Change, History
 from harmoscope.rt_core.spectra.stage import Spectrum, SpectrumStage
 
-_MOST_LATE_CYCLES = 4  # time for the first window, which also builds the solver
+_MOST_LATE_CYCLES = 12  # time for the first window, which also builds the solver, beside a caller that never sleeps
 
 
 class Filtered(NamedTuple):
@@ -46,8 +45,9 @@ class LateSpectra:
 
     def __init__(self, cycle_samples: int) -> None:
         self._cycle, self._aside = cycle_samples, Aside("spectra")
+        self._aside.start()
         self._parts: list[Filtered] = []
-        self._jobs: deque[tuple[int, Future[Analysed]]] = deque()  # each with the sample at which it is waited for
+        self._jobs: deque[tuple[int, Job[Analysed]]] = deque()  # each with the sample at which it is waited for
         self._position = self._handed = self._next_sample = 0
 
     def analyse(self, stage: SpectrumStage, part: Filtered, history: History, final: bool) -> Analysed:

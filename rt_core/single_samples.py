@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from harmoscope.common.aside import right_of_way
 from harmoscope.common.types import Floats
 from harmoscope.rt_core.pipeline import Estimates, Pipeline
 from harmoscope.rt_core.stretch import Stretch, Stretches
@@ -33,7 +34,8 @@ class SingleSamples:
                 return Estimates(
                     self._signals, self._first + k, self._rate_hz, self._start_s, waves, measured, [], [], []
                 )
-        return self.process(sample.reshape(1, -1))
+        with right_of_way():
+            return self.process(sample.reshape(1, -1))
 
     def process(self, raw: Floats, *, final: bool = False) -> Estimates:
         stretch, taken = self._stretch, self._taken

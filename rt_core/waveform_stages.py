@@ -68,7 +68,7 @@ class WaveformStages:
         self._withholding = Withholding(designs, start_s) if live else None
         self._monitor, watchers = None, list[Watcher]()
         if changes is None and stages.adapts:
-            self._monitor = Monitor(designs, start_s, holds_back=ahead)
+            self._monitor = Monitor(designs, start_s, holds_back=ahead, aside=Aside("tables", threaded=aside))
             watchers += [BackgroundRetuning(designs) if aside else Retuning(designs, holds_back=ahead)]
             watchers += [self._monitor]
         self._supervisor = Supervisor(designs, watchers)

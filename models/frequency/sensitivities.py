@@ -49,7 +49,7 @@ def _add_products(values: Complexes, rows: Ints, columns: Ints, right: Complexes
                 target[case] += value * source[case]
 
 
-def _sparse_product(values: Complexes, rows: Ints, columns: Ints, height: int, right: Complexes | Floats) -> Complexes:
+def sparse_product(values: Complexes, rows: Ints, columns: Ints, height: int, right: Complexes | Floats) -> Complexes:
     """Frequencies x `height` x cases, for a sparse matrix whose `values` are frequencies x entries.
 
     `right` is one matrix for all the frequencies, or one for each.
@@ -156,12 +156,12 @@ class Sensitivities:
     def pushed(self, x: Floats, s: Complexes, state: Complexes, steps: Floats) -> Complexes:
         """What each step of the parameters adds: frequencies x (variables + signals) x steps."""
         height = self.size + len(self.network.signals)
-        return _sparse_product(self._pushes(x, s, state, ALL), self._slopes.rows, self._owners, height, steps)
+        return sparse_product(self._pushes(x, s, state, ALL), self._slopes.rows, self._owners, height, steps)
 
     def weighed(self, x: Floats, s: Complexes, state: Complexes, weights: Complexes) -> Complexes:
         """Frequencies x parameters x cases: what each adds, under `weights` on the variables' rows and the meters'."""
         values = self._pushes(x, s, state, self._reaching)
-        return _sparse_product(values, self._owners[self._reaching], self._reached_rows, len(x), weights)
+        return sparse_product(values, self._owners[self._reaching], self._reached_rows, len(x), weights)
 
     def at(self, x: Floats, frequencies_hz: Floats) -> Factorised:
         """The network with the parameters at `x`."""

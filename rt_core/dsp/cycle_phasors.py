@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
+from harmoscope.common.aside import Aside
 from harmoscope.common.jit import FUSED, kernel
 from harmoscope.common.simd import multiply, pack, padded
 from harmoscope.common.types import Bools, Complexes, Floats, Ints
@@ -105,7 +106,8 @@ class FittedCycles(NamedTuple):
 class CyclePhasors:
     """`phasors` holds the latest whole cycles x orders x meters, as RMS values in per unit; order 0 is the mean."""
 
-    def __init__(self, nominal_period: float, bases: Floats, depth: int = DEPTH) -> None:
+    def __init__(self, nominal_period: float, bases: Floats, depth: int = DEPTH, aside: Aside | None = None) -> None:
+        self._aside = aside or Aside("tables", threaded=False)
         self._nominal_period, self._scales, self._depth = nominal_period, 1 / bases, depth
         self.top = max(1, min(TOP_ORDER, int(0.3 * nominal_period)))
         self._tables = lru_cache(maxsize=max(2, min(64, int(1e5 / nominal_period))))(_table)
@@ -124,7 +126,7 @@ class CyclePhasors:
         self._step, self.ratio = step, math.exp(step * _STEP)
         """The frequency over the nominal one."""
         self._period = self._nominal_period / self.ratio
-        self.length = round(self._period)
+        self.length, self._table = round(self._period), self._aside.submit(self._tables, self._period, self.top)
 
     def fit(self, samples: Floats) -> FittedCycles:
         """Of the next whole cycles of `length` samples."""
@@ -132,7 +134,7 @@ class CyclePhasors:
         new, flags = np.empty((count, self.top + 1, meters), complex), np.empty((count, meters), np.int64)
         turn = math.tau * (self._turns + (self.length - 1) / 2 / self._period)
         room = np.empty((2 * flags.size, (self.length + 1) // 2)), np.empty((2 * flags.size, padded(self.top + 1)))
-        rest = *self._tables(self._period, self.top), self._scales, turn, math.tau * pace, *room, new, flags
+        rest = *self._table.result(), self._scales, turn, math.tau * pace, *room, new, flags
         return FittedCycles(new, flags, _fit(samples, *rest) and _fit(self._bridged(samples), *rest))
 
     def add(self, fitted: FittedCycles, weights: Floats) -> int:

@@ -1,9 +1,8 @@
 """When the noise levels are checked, and from which sample a new gain serves."""
 
-from concurrent.futures import Future
 from dataclasses import replace
 
-from harmoscope.common.aside import Aside
+from harmoscope.common.aside import Aside, Job
 from harmoscope.common.types import Floats
 from harmoscope.rt_core.kalman.bank import Change, Configuration, Designs
 from harmoscope.rt_core.kalman.supervisor import Findings
@@ -76,7 +75,8 @@ class BackgroundRetuning:
     def __init__(self, designs: Designs) -> None:
         self._designs, self._retuning = designs, Retuning(designs, holds_back=False)
         self._aside = Aside("tuning")
-        self._job: tuple[Configuration, Future[Findings]] | None = None
+        self._aside.start()
+        self._job: tuple[Configuration, Job[Findings]] | None = None
         self.span = self._retuning.span
 
     def look(self, samples: Floats, configuration: Configuration) -> Findings:

@@ -97,7 +97,8 @@ class Engine:
         """The steady filter's state, and how many more samples it will report if they are ordinary ones."""
         if self._varying or self._filled or self._samples.end != self.position + self._lag:
             return self._state, 0
-        return self._state, self._pending[0].sample - self.position if self._pending else sys.maxsize
+        # A new gain then starts in a call that has no stretch to catch up on.
+        return self._state, self._pending[0].sample - 1 - self.position if self._pending else sys.maxsize
 
     def _advance(self, out: Floats) -> None:
         """Fill as many rows as the present kernel may, and hand over to the other if it stops short."""

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from harmoscope.common.aside import Aside
 from harmoscope.common.types import Complexes, Floats, Ints
 from harmoscope.models.bench.description import Bench
 from harmoscope.models.frequency.corrections import Corrections, Corrector
@@ -33,12 +34,12 @@ def toggled(names: tuple[str, ...], name: str) -> tuple[str, ...]:
 class MonitorContext:
     """Columns are the bench's fed meters. `switched` holds the branches that are not as the bench file has them."""
 
-    def __init__(self, bench: Bench, sample_rate_hz: float, depth: int = DEPTH) -> None:
+    def __init__(self, bench: Bench, sample_rate_hz: float, depth: int = DEPTH, aside: Aside | None = None) -> None:
         meters = bench.fed_meters
         self.names = [meter.signal for meter in meters]
         self.bases = np.array(bench.fed_bases)
         self.is_current_probe = [bench.quantities[each.signal].unit == "A" and not each.commanded for each in meters]
-        self.cycles = CyclePhasors(sample_rate_hz / bench.frequency_hz, self.bases, depth)
+        self.cycles = CyclePhasors(sample_rate_hz / bench.frequency_hz, self.bases, depth, aside)
         self.ports = Ports(bench)
         self.switched: tuple[str, ...] = ()
         self.fitted: Complexes | None = None

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harmoscope.common.aside import Aside
 from harmoscope.common.types import Bools, Complexes, Floats
 from harmoscope.rt_core.conditioning.channel_health import DYING_CYCLES
 from harmoscope.rt_core.conditioning.status import Status
@@ -82,12 +83,12 @@ class _Reference(NamedTuple):
 class Monitor:
     """A watcher. With `holds_back`, as in a replay, a change takes effect from when its cause began."""
 
-    def __init__(self, designs: Designs, start_s: float, *, holds_back: bool) -> None:
+    def __init__(self, designs: Designs, start_s: float, *, holds_back: bool, aside: Aside | None = None) -> None:
         self._designs, self._holds_back = designs, holds_back
         self._decisions = Decisions(designs, start_s, holds_back=holds_back)
         self.status = SampleBuffer(len(designs.meters), dtype=np.uint8)
         """Of the fed meters' values. The caller fills it, at or ahead of the samples."""
-        self._context = MonitorContext(designs.bench, designs.sample_rate_hz)
+        self._context = MonitorContext(designs.bench, designs.sample_rate_hz, aside=aside)
         self._cycles, self._silence = self._context.cycles, Silence(self._context)
         self.span = range(0)
         self._cursor = self._clock = 0  # in samples, and in cycles

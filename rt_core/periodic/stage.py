@@ -10,13 +10,12 @@ import copy
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Future
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from harmoscope.common.aside import Aside
+from harmoscope.common.aside import Aside, Job
 from harmoscope.common.errors import warn
 from harmoscope.common.types import Complexes, Floats
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
@@ -40,8 +39,8 @@ _NO_SAMPLES = np.zeros(0, bool)
 class _Asked(NamedTuple):
     due_sample: int
     mean: MeanCycle
-    noise: Future[Floats]
-    template: Future[Template]
+    noise: Job[Floats]
+    template: Job[Template]
 
 
 class PeriodicStage:

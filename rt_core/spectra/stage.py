@@ -12,6 +12,8 @@ import numpy as np
 from harmoscope.common.simd import padded
 from harmoscope.common.types import Bools, Complexes, Floats
 from harmoscope.models.frequency.corrections import Corrections
+from harmoscope.models.frequency.estimator import flat_inputs
+from harmoscope.models.frequency.sensitivities import sparse_product
 from harmoscope.rt_core.conditioning.clipping import capping_error, cut_off
 from harmoscope.rt_core.conditioning.status import Status
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
@@ -140,7 +142,11 @@ class SpectrumStage:
         return spectra
 
     def warm_up(self) -> None:
+        self._solver((), ())
         held.warm_up()
+        one = np.ones((2, 1), complex)
+        flat_inputs(one[:, :, None], one, np.ones(1))
+        sparse_product(one, np.zeros(1, int), np.zeros(1, int), 1, one)
         tabulate(UNSOLVED, 0, 0)
 
     def _watch(self, window: Window, design: Design, *, has_faults: bool = True) -> None:
