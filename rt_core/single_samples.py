@@ -1,5 +1,8 @@
 """A pipeline for a caller that brings one sample at a time."""
 
+import gc
+from functools import cache
+
 import numpy as np
 
 from harmoscope.common.aside import right_of_way
@@ -11,12 +14,19 @@ _STRETCH_SAMPLES = 256  # catching up on so many takes a third of a millisecond
 _NO_ANSWER = np.empty((1, 0))
 
 
+@cache
+def _collect_once() -> None:
+    """Loading the kernels leaves a full collection due, which would stall some call for a twentieth of a second."""
+    gc.collect()
+
+
 class SingleSamples:
     """Gives what the pipeline would. A spectrum or an event may come up to a stretch later."""
 
     def __init__(self, pipeline: Pipeline) -> None:
         pipeline.warm_up()
         Stretches.warm_up()
+        _collect_once()
         self._pipeline = pipeline
         self._stretch: Stretch | None = None
         self._taken = self._room = self._first = 0

@@ -127,6 +127,6 @@ class WaveformStages:
             return None
         if self._readings:
             most = min(most, self._readings.uncorrected_samples)
-        if self._monitor:  # the sample that completes a watcher's span goes through the pipeline
-            most = min(most, self._supervisor.next_stop - self._measured.end - 1)
+        if self._monitor:  # a watcher then looks in a call that has no stretch to catch up on
+            most = min(most, self._supervisor.next_stop - self._measured.end - 2)
         return self._stretches.open(most)

@@ -18,7 +18,7 @@ from harmoscope.models.statespace.truncation import as_metered
 from harmoscope.rt_core.conditioning.spikes import WIDEST_SAMPLES
 from harmoscope.rt_core.kalman.budget import Budget
 from harmoscope.rt_core.kalman.steady import SteadyFilter
-from harmoscope.rt_core.kalman.time_varying import ModalSystem, Patience, VaryingFilter, modal_system
+from harmoscope.rt_core.kalman.time_varying import ModalSystem, Patience, modal_system
 from harmoscope.rt_core.settings import Settings
 
 _LEAST_SHARED_LAG_SAMPLES = 24  # a shorter lag does more for the smoother than for telling edges from spikes
@@ -101,9 +101,6 @@ class Design:
         # Rows of NaN make an unknown signal come out as NaN at no further cost.
         self._c = np.where(self.model.unknown[:, None], np.nan, self.model.c)[designs.rows]
         self.steady = SteadyFilter(self.gain, designs.lag_samples, self._c)
-
-    def new_varying(self) -> VaryingFilter:
-        return VaryingFilter(self.modal_system, self._designs.lag_samples)
 
     @cached_property
     def modal_system(self) -> ModalSystem:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from harmoscope.common.aside import Aside, Job
 from harmoscope.common.types import Floats
 from harmoscope.rt_core.kalman.bank import Change, Configuration, Designs
+from harmoscope.rt_core.kalman.carry import left_over
 from harmoscope.rt_core.kalman.supervisor import Findings
 from harmoscope.rt_core.kalman.tuning import Tuner
 
@@ -92,6 +93,7 @@ class BackgroundRetuning:
 
     def _tune(self, samples: Floats, configuration: Configuration) -> Findings:
         changes, events = self._retuning.look(samples, configuration)
-        for change in changes:
-            _ = self._designs.design(change.applied_to(configuration)).modal_system  # so that the engine finds it made
+        for change in changes:  # so that the engine finds it all made
+            old, new = (self._designs.design(each) for each in (configuration, change.applied_to(configuration)))
+            _ = new.modal_system, old.model is new.model and left_over(old.gain, new.gain)
         return changes, events

@@ -12,13 +12,11 @@ from harmoscope.common.types import Bools, Floats
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
 from harmoscope.rt_core.events import stretches
 from harmoscope.rt_core.kalman.bank import Change, Design, Designs
-from harmoscope.rt_core.kalman.carry import carried, inflation
+from harmoscope.rt_core.kalman.carry import carried, excess_over, inflation, left_over
 from harmoscope.rt_core.kalman.initial_state import opening_state
 from harmoscope.rt_core.kalman.steps import UNWATCHED, Watch, expect, new_detector, no_detector
 from harmoscope.rt_core.kalman.time_varying import VaryingFilter
 
-_SHARPLY_SLOWER = 8.0  # in a state's variance: a gain that is so much slower would keep the old one's error for long
-_ROUNDING = 1e-13  # of a covariance that is scaled to a unit diagonal
 
 
 class Engine:
@@ -146,16 +144,15 @@ class Engine:
         return most
 
     def _start_varying(self, state: Floats, excess: Floats) -> None:
-        self._varying = self._idle = self._idle or self.design.new_varying()
+        if not (self._idle and self._idle.take_up(self.design.modal_system)):
+            self._idle = VaryingFilter(self.design.modal_system, self._lag)
+        self._varying = self._idle
         self._varying.start(state, excess)
 
     def _restart(self, state: Floats, covariance: Floats) -> None:
-        """From a state and covariance of the model. Where that is below the steady one, the steady one holds."""
-        gain, to_modal = self.design.gain, self.design.steady.to_modal
-        scale = np.sqrt(covariance.diagonal() + gain.p.diagonal())
-        values, vectors = np.linalg.eigh((covariance - gain.p) / np.outer(scale, scale))
-        excess = (vectors * np.sqrt(np.abs(values)))[:, values > _ROUNDING].T * scale
-        self._start_varying(to_modal @ state, excess @ to_modal.T)
+        """From a state and covariance of the model."""
+        to_modal = self.design.steady.to_modal
+        self._start_varying(to_modal @ state, excess_over(self.design.gain, covariance) @ to_modal.T)
 
     def _start_afresh(self) -> None:
         model, fixed = self.design.model, self._designs.settings.stages.fixed_noise
@@ -177,7 +174,7 @@ class Engine:
             excess = excess @ old.steady.from_modal.T
             covariance = covariance + excess.T @ excess
         state = old.steady.from_modal @ self._state
-        self.design, self._idle, self._varying = new, None, None
+        self.design, self._varying = new, None
         self.history.append((self.position, new))
         if new.model.meters == old.model.meters:
             expect(self.detector, new.gain.sequential.variances)
@@ -199,7 +196,9 @@ class Engine:
             # A meter that goes before it has misled, as in a replay, leaves the state as good as it was.
             inflated = switched or old.configuration.bands != new.configuration.bands
             self._restart(state, new.gain.p + (inflation(new.gain) if inflated else 0.0))
-        elif was_varying or (covariance.diagonal() > _SHARPLY_SLOWER * new.gain.p.diagonal()).any():
+        elif was_varying:
             self._restart(state, covariance)
+        elif (left := left_over(old.gain, new.gain)) is not None:
+            self._start_varying(new.steady.to_modal @ state, left @ new.steady.to_modal.T)
         else:
             self._state = new.steady.to_modal @ state

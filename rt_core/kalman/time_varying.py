@@ -253,12 +253,16 @@ def modal_system(steady: SteadyFilter, patience: Patience) -> ModalSystem:
     )
 
 
+def _least_capacity(system: ModalSystem) -> int:
+    return 1 + sum(system.h.shape) + len(system.steps)
+
+
 class VaryingFilter:
     """Runs from a given modal state and excess covariance until that has died away."""
 
     def __init__(self, system: ModalSystem, lag_samples: int) -> None:
         self._system, ring, (meters, size) = system, lag_samples + 2, system.h.shape
-        capacity = 1 + size + len(system.steps) + meters + _SPARE_ROWS
+        capacity = _least_capacity(system) + _SPARE_ROWS
         self._memory = Rings(
             rows=np.empty(((ring + 1) * capacity, size)),
             capacity=capacity,
@@ -271,6 +275,13 @@ class VaryingFilter:
             vectors=np.empty((2, size)),
             innovations=np.empty((1, meters)),
         )
+        self._memory.rows.reshape(ring + 1, capacity, size)[:, : 1 + size] = 0  # so that no sample waits for memory
+
+    def take_up(self, system: ModalSystem) -> bool:
+        """Run another gain in the same memory, if it fits."""
+        fits = system.h.shape == self._system.h.shape and _least_capacity(system) < self._memory.capacity
+        self._system = system if fits else self._system
+        return fits
 
     def start(self, state: Floats, excess: Floats) -> None:
         """`excess` is U, with at most a row for each state."""

@@ -48,7 +48,7 @@ class MonitorContext:
         self._gain_sigmas = np.array([meter.gain_sigma for meter in meters])
         # Each level of a diagnosis has its own error for a usual probe, so only a stated tolerance adds to that.
         self._tolerances = self._gain_sigmas * [meter.tolerance_pct is not None for meter in meters]
-        self.noise: Floats = np.ones(len(meters))
+        self.noise: Floats = np.where(self._stated_pu, self._stated_pu * math.sqrt(2 / self.cycles.length), 1.0)
         """Of one cycle's phasor, in per unit."""
         self._step = 0
         self._responses = lru_cache(maxsize=32 if len(bench.nodes) < 30 else 6)(self._response)

@@ -131,8 +131,9 @@ class Monitor:
         if count > _CALM_CYCLES and (marked or not self._is_quiet(fitted)):
             return self._go_back()
         if not self._cycles.phasors.size and self._clock < _HINDSIGHT_CYCLES:
-            self._context.noise = self._context.noise_in(new)
-            self._renew_test()
+            before, self._context.noise = self._context.noise, self._context.noise_in(new)
+            if (before != self._context.noise).any():
+                self._renew_test()
         flagged, kept = self._cycles.flagged, self._cycles.add(fitted, self._parity.weights)
         self._cursor, self._clock = self.span.stop, self._clock + count
         if self._episode or not self._cycles.settled or self._clock % _FOLLOW_CYCLES < max(count, _CALM_CYCLES):
