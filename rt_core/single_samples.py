@@ -10,7 +10,7 @@ from harmoscope.common.types import Floats
 from harmoscope.rt_core.pipeline import Estimates, Pipeline
 from harmoscope.rt_core.stretch import Stretch, Stretches
 
-_STRETCH_SAMPLES = 256  # catching up on so many takes a third of a millisecond
+_STRETCH_SAMPLES = 128  # catching up on so many stays well within a millisecond
 _NO_ANSWER = np.empty((1, 0))
 
 
