@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import intrinsic, register_jitable
@@ -38,6 +38,11 @@ def kernel(fastmath: frozenset[str] = frozenset(), *, brief: bool = False) -> Ca
         return dispatcher
 
     return compiled
+
+
+def resolved(function: F, *examples: Any) -> F:
+    """A kernel for just such arguments as these. Nothing checks them, which halves the cost of a call with many."""
+    return cast(F, cast(Any, function).compile(tuple(map(numba.typeof, examples))))
 
 
 def inner(fastmath: frozenset[str] = frozenset(), *, inlined: bool = False) -> Callable[[F], F]:

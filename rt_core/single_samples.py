@@ -39,6 +39,7 @@ class SingleSamples:
         if stretch and k < self._room:
             self._sample[...] = sample  # one layout, so that the kernel is compiled once
             if stretch.step(self._sample, _NO_ANSWER):
+                stretch.advance()
                 self._taken = k + 1
                 waves, measured = stretch.estimates[k : k + 1, : self._width], stretch.measured[k : k + 1]
                 return Estimates(

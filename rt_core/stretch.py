@@ -1,24 +1,38 @@
-"""The estimator for one sample at a time, on copies of a run's state, in one compiled call.
+"""The estimator for one sample at a time, on copies of a run's state, in two compiled calls.
 
 Array code spends tens of microseconds on a block however short it is, which is more than a packet's round trip. So
 while nothing but the steady gain is at work, this answers each sample, and the run catches up on a stretch of them.
 A filter at the newest sample gives the innovations nu. The estimate a lag L behind it is then a finite sum:
 
-    signals[t] = C x[t] + sum over j <= L of C P (Phi^T)^j G nu[t+j]
+    signals[t] = C x[t] + C P (sum over j <= L of (Phi^T)^j G nu[t+j])
+
+All of that but the newest sample's own part is worked out beforehand, so little stands between it and its answer.
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from harmoscope.common.jit import kernel
-from harmoscope.common.simd import LANES, multiply, pack, padded
+from harmoscope.common.jit import inner, kernel, resolved
+from harmoscope.common.simd import (
+    LANES,
+    PANEL,
+    WIDTH,
+    add_rotated,
+    add_scaled,
+    load,
+    multiply,
+    pack,
+    padded,
+    store,
+    zeros,
+)
 from harmoscope.common.types import Floats
 from harmoscope.models.bench.probes import Probes
 from harmoscope.rt_core.conditioning.conditioner import ABSURD_PU, Conditioner
-from harmoscope.rt_core.conditioning.spikes import clean
+from harmoscope.rt_core.conditioning.spikes import clean, is_on_course
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
 from harmoscope.rt_core.kalman.bank import Designs
 from harmoscope.rt_core.kalman.runner import Engine
@@ -31,12 +45,12 @@ _LEAST_SAMPLES = 4  # fewer do not repay the set-up
 _SAMPLE, _CLEANED, _OFFSET, _SCALE, _LARGEST = range(5)  # the rows of `probes`
 _FACTORS, _LIMITS, _HELD, _CLOCK = range(4)  # the rows of `dials`
 _TAKEN, _LAG, _WAITING, _USED, _PERIOD, _PHASE, _PACE = range(7)
+_NU, _STATE, _PART = range(3)  # the rows of `sums`: the innovations, x | r, and what is about to be added
 
 
 @kernel(brief=True)
-def _step(
-    forward: Floats,
-    output: Floats,
+def _answer(
+    own: Floats,
     probes: Floats,
     dials: Floats,
     detector: Floats,
@@ -45,40 +59,33 @@ def _step(
     advances: Floats,
     memory: Floats,
     rows: Floats,
-    scratch: Floats,
+    sums: Floats,
     out: Floats,
     sample: Floats,
     answer: Floats,
 ) -> bool:
-    """Fill the next row of `out` and the `answer`, or return False if the sample is anything but ordinary.
+    """Finish the next row of `out` and fill the `answer`, or return False if the sample is anything but ordinary.
 
-    Each of `rows` is x | y | raw | nu. Arrays are shared like this since each argument adds to the call.
+    Each of `rows` is G nu | x | y | raw. Arrays are shared like this since each argument adds to the call.
     """
-    clock, meters = dials[_CLOCK], probes.shape[1]
+    clock, meters, width = dials[_CLOCK], probes.shape[1], sums.shape[1]
     k, lag, waiting, used = int(clock[_TAKEN]), int(clock[_LAG]), int(clock[_WAITING]), int(clock[_USED])
-    raw_at = forward.shape[1]
-    states, nu_at = raw_at - meters, raw_at + meters
+    y_at, raw_at, panels = rows.shape[1] - 2 * meters, rows.shape[1] - meters, (meters + PANEL - 1) // PANEL
     for meter in range(meters):
         if meter < sample.shape[1]:
             rows[waiting + k, raw_at + meter] = sample[0, meter]
-        probes[_SAMPLE, meter] = rows[waiting + k, raw_at + meter]
-        if not abs(probes[_SAMPLE, meter]) < probes[_LARGEST, meter]:
+        value = probes[_SAMPLE, meter] = rows[waiting + k, raw_at + meter]
+        if not abs(value) < probes[_LARGEST, meter] or (len(spikes) and not is_on_course(spikes, meter, value)):
             return False
-        rows[lag + k, states + meter] = (rows[k, raw_at + meter] - probes[_OFFSET, meter]) * probes[_SCALE, meter]
-    if len(spikes) and clean(spikes, clock[_PERIOD], probes[_SAMPLE : _SAMPLE + 1], probes[_CLEANED : _CLEANED + 1]):
+        rows[lag + k, y_at + meter] = (rows[k, raw_at + meter] - probes[_OFFSET, meter]) * probes[_SCALE, meter]
+    multiply(rows, (lag + k) * rows.shape[1] + y_at, 1, own, _whole(meters), sums, _PART * width)
+    for at in range(meters):
+        sums[_NU, at] += sums[_PART, at]
+    if len(spikes) and detect(detector, sums, _NU, 0, used, False):
         return False
-    multiply(rows, (lag + k) * rows.shape[1], 1, forward, (states + used + LANES - 1) // LANES * LANES, scratch, 0)
-    if len(spikes) and detect(detector, scratch, 0, states, used, False):
-        return False
-    for at in range(states):
-        rows[lag + k + 1, at] = scratch[0, at]
-        scratch[1, at] = rows[k, at]
-    for at in range(used):
-        rows[lag + k, nu_at + at] = scratch[0, states + at]
-    for later in range(lag + 1):
-        for at in range(used):
-            scratch[1, states + later * used + at] = rows[k + later, nu_at + at]
-    multiply(scratch, scratch.shape[1], 1, output, out.shape[1], out, k * out.shape[1])
+    multiply(sums, _NU * width, 1, own[panels:], out.shape[1], sums, _PART * width)
+    for at in range(out.shape[1]):
+        out[k, at] += sums[_PART, at]
     if len(table):
         blend_sample(table, advances, memory, clock[_PHASE] + k * clock[_PACE], clock[_PACE], 1.0, out[k])
     for at in range(answer.shape[1]):
@@ -88,18 +95,90 @@ def _step(
     return True
 
 
+@inner(inlined=True)
+def _whole(count: int) -> int:
+    return (count + LANES - 1) // LANES * LANES
+
+
+@kernel(brief=True)
+def _foresee(
+    forward: Floats,
+    shown: Floats,
+    drive: Floats,
+    blocks: Floats,
+    backward: Floats,
+    output: Floats,
+    probes: Floats,
+    dials: Floats,
+    spikes: Floats,
+    rows: Floats,
+    sums: Floats,
+    out: Floats,
+) -> None:
+    """Move on past the last sample, if any, and leave in `sums` and `out` all that the next one does not change."""
+    k, lag, step, width = int(dials[_CLOCK, _TAKEN]), int(dials[_CLOCK, _LAG]), rows.shape[1], sums.shape[1]
+    states, newest = shown.shape[1], (lag + k) * step
+    if k:
+        if len(spikes):
+            clean(spikes, dials[_CLOCK, _PERIOD], probes[_SAMPLE : _SAMPLE + 1], probes[_CLEANED : _CLEANED + 1])
+        multiply(rows, newest - step + states, 1, forward, states, rows, newest + states)
+        multiply(sums, _NU * width, min(lag, 1), drive, states, rows, newest - step)
+    multiply(rows, newest + states, 1, shown, _whole(probes.shape[1]), sums, _NU * width)
+    r_at = _STATE * width + states
+    for at in range(0, states, WIDTH):
+        store(sums, _STATE * width + at, load(rows, k * step + states + at))
+        store(sums, r_at + at, zeros())
+    for later in range(newest - step, k * step - 1, -step):  # by Horner's rule
+        for group in range(len(blocks)):
+            at = group * WIDTH
+            store(sums, r_at + at, add_rotated(load(rows, later + at), blocks, group, load(sums, r_at + at)))
+        if not len(blocks):
+            multiply(sums, r_at, 1, backward, states, sums, _PART * width)
+            for at in range(0, states, WIDTH):
+                store(sums, r_at + at, add_scaled(load(rows, later + at), 1.0, load(sums, _PART * width + at)))
+    multiply(sums, _STATE * width, 1, output, out.shape[1], out, k * out.shape[1])
+
+
+@cache
+def _kernels() -> tuple[Callable[..., bool], Callable[..., None]]:
+    rows, packed = np.empty((0, 0)), np.empty((0, 0, 0))
+    answer = resolved(_answer, packed, *[rows] * 4, *NO_COURSE[:3], *[rows] * 5)
+    return answer, resolved(_foresee, *[packed] * 3, np.empty((0, 0, 0, 0)), *[packed] * 2, *[rows] * 6)
+
+
+class _Matrices(NamedTuple):
+    """All are packed. Innovations have a place for every meter, and those of the meters in use come first."""
+
+    own: Floats
+    """The panels from y to nu, and then those from the newest nu to the signals."""
+    forward: Floats
+    """From x | y to the next x."""
+    shown: Floats
+    """From x to nu."""
+    drive: Floats
+    """From nu to G nu."""
+    blocks: Floats
+    backward: Floats
+    """Phi^T, as the filter's blocks and in full."""
+    output: Floats
+    """From x | r to the signals."""
+
+
 @lru_cache(maxsize=2)
-def _matrices(steady: SteadyFilter, columns: tuple[int, ...], meters: int) -> tuple[Floats, Floats]:
-    """Packed: [x | y] to [next x | nu], and [x | each nu within the lag] to the signals."""
-    sequential, using = steady.gain.sequential, np.eye(meters)[list(columns)]
-    forward = np.block(
-        [[steady.phi, steady.ahead @ using], [-sequential.unmixing @ steady.h, sequential.unmixing @ using]]
+def _matrices(steady: SteadyFilter, columns: tuple[int, ...], meters: int, signals: int) -> _Matrices:
+    sequential, using, places = steady.gain.sequential, np.eye(meters)[list(columns)], np.eye(meters, len(columns))
+    unmixing, drive = places @ sequential.unmixing, steady.h.T @ steady.gain.precision @ sequential.mixing @ places.T
+    from_x, from_r = steady.from_x[:signals], steady.from_r[:signals]
+    newest = from_r @ np.linalg.matrix_power(steady.phi.T, steady.lag_samples) @ drive
+    return _Matrices(
+        own=pack(np.hstack([(unmixing @ using).T, np.zeros((meters, -meters % PANEL)), newest.T])),
+        forward=pack(np.hstack([steady.phi, steady.ahead @ using]).T),
+        shown=pack((-unmixing @ steady.h).T),
+        drive=pack(drive.T),
+        blocks=steady.weights.transposed_blocks,
+        backward=pack(steady.phi),
+        output=pack(np.hstack([from_x, from_r] if steady.lag_samples else [from_x]).T),
     )
-    drives, power = steady.h.T @ steady.gain.precision @ sequential.mixing, steady.phi.T
-    while drives.shape[1] <= steady.lag_samples * len(columns):
-        drives, power = np.hstack([drives, power @ drives]), power @ power
-    smoothing = steady.from_r @ drives[:, : (steady.lag_samples + 1) * len(columns)]
-    return pack(forward.T), pack(np.hstack([steady.from_x, smoothing]).T)
 
 
 class Stretch(NamedTuple):
@@ -108,6 +187,8 @@ class Stretch(NamedTuple):
     first_sample: int
     step: Callable[[Floats, Floats], bool]
     """Takes the next raw sample (1 x meters), and fills an answer (1 x outputs). After False, it is spent."""
+    advance: Callable[[], None]
+    """Call it after each step, once the answer is on its way."""
     raw: Floats
     """Samples x meters. The last columns may be filled beforehand, and are then left out of each sample."""
     measured: Floats
@@ -136,15 +217,13 @@ class Stretches:
 
     @staticmethod
     def warm_up() -> None:
-        rows, dials = np.full((_LARGEST + 1, 1), np.nan), np.zeros((_CLOCK + 1, _PACE + 1))
-        packed = np.empty((0, 0, 0))  # so the sample goes in the first column, and its NaN ends the call
-        _step(packed, packed, rows, dials, rows, rows, *NO_COURSE[:3], rows, rows, rows, rows, rows)
+        _kernels()
 
     def open(self, most: int, outputs: Floats | None = None) -> Stretch | None:
         """For up to `most` samples, if they need nothing but the steady gain, so long as they are ordinary.
 
-        The first signals give the answers. `outputs` has three rows for them: a factor, a limit, and what stands in
-        for NaN.
+        If there are `outputs`, only the first signals are estimated, and give the answers. It has three rows for them:
+        a factor, a limit, and what stands in for NaN.
         """
         engine, spikes = self._engine, self._spikes
         state, samples = engine.steady_stretch()
@@ -158,17 +237,23 @@ class Stretches:
             return None
         steady, (lag, meters), fed = engine.design.steady, measured.shape, self._designs.bench.fed_columns
         columns = [fed[column] for column in engine.design.columns]
-        forward, output = _matrices(steady, tuple(columns), meters)
-        rows = np.empty((lag + len(waiting) + samples + 1, steady.states + 2 * meters + len(columns)))
-        values, raw = rows[:, steady.states : steady.states + meters], rows[:, steady.states + meters : -len(columns)]
-        values[:lag], raw[: len(waiting)] = measured, waiting
-        rows[: lag + 1, : steady.states], rows[:lag, -len(columns) :] = steady.filtered(measured[:, columns], state)
-        cleaning, period = spikes.arguments if spikes else (np.empty((0, 0)), 0.0)
         outputs = np.empty((_CLOCK, 0)) if outputs is None else outputs
+        states, signals = steady.states, min(padded(outputs.shape[1]) or len(steady.from_x), len(steady.from_x))
+        own, *matrices = _matrices(steady, tuple(columns), meters, signals)
+        rows = np.empty((lag + len(waiting) + samples + 1, 2 * (states + meters)))
+        values, raw = rows[:, -2 * meters : -meters], rows[:, -meters:]
+        values[:lag], raw[: len(waiting)] = measured, waiting
+        rows[: lag + 1, states : 2 * states], rows[:lag, :states] = steady.filtered(measured[:, columns], state)
+        cleaning, period = spikes.arguments if spikes else (np.empty((0, 0)), 0.0)
         dials = np.empty((_CLOCK + 1, max(outputs.shape[1], _PACE + 1)))
         dials[:_CLOCK, : outputs.shape[1]] = outputs
         dials[_CLOCK, : _PACE + 1] = 0, lag, len(waiting), len(columns), period, course.phase, course.cycles_per_sample
-        watchers = engine.detector.copy(), cleaning.copy(), course.table, course.advances, course.memory.copy()
-        scratch, out = np.empty((2, padded(output.shape[1]))), np.empty((samples, padded(len(steady.from_x))))
-        step = partial(_step, forward, output, self._probes, dials, *watchers, rows, scratch, out)
-        return Stretch(engine.position, step, raw[len(waiting) :], values, out)
+        sums, out = (
+            np.empty((_PART + 1, padded(max(2 * states, meters, signals)))),
+            np.empty((samples + 1, padded(signals))),
+        )
+        (answer, foresee), cleaning, blending = _kernels(), cleaning.copy(), (*course[:2], course.memory.copy())
+        step = partial(answer, own, self._probes, dials, engine.detector.copy(), cleaning, *blending, rows, sums, out)
+        advance = partial(foresee, *matrices, self._probes, dials, cleaning, rows, sums, out)
+        advance()
+        return Stretch(engine.position, step, advance, raw[len(waiting) :], values, out[:-1])

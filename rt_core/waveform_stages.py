@@ -61,7 +61,8 @@ class WaveformStages:
         self.unchecked_values = self.spectra.unchecked_values
         aside, cycle_samples = tuning == "aside", round(designs.sample_rate_hz / bench.frequency_hz)
         self._analyse = LateSpectra(cycle_samples).analyse if aside else analyse
-        self._periodic = PeriodicStage(designs, aside=Aside("templates", threaded=aside)) if stages.periodic else None
+        templates = Aside("templates", threaded=aside)
+        self._periodic = PeriodicStage(designs, len(designs.signals), aside=templates) if stages.periodic else None
         self._readings = ReadingBlend(designs, start_s) if stages.adapts else None
         live = stages.adapts and not (ahead or is_replay(changes or ()))
         self._blanking = Blanking(designs, live=live)

@@ -136,6 +136,13 @@ def clean(state: Floats, period: float, raw: Floats, out: Floats) -> bool:
     return replaced
 
 
+@inner(inlined=True)
+def is_on_course(state: Floats, channel: int, value: float) -> bool:
+    """Whether `clean` is sure to let this next value pass."""
+    course = state[channel, _CLEAN] + 0.5 * (state[channel, _CLEAN + 1] - state[channel, _CLEAN + 3])
+    return abs(value - course) <= state[channel, _LIMIT] and not state[channel, _HELD]
+
+
 def _plain(raw: Floats) -> Floats:
     """In one layout, so that the kernel is compiled once."""
     return raw if raw.flags.carray else raw.copy()

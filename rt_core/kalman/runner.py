@@ -18,7 +18,6 @@ from harmoscope.rt_core.kalman.steps import UNWATCHED, Watch, expect, new_detect
 from harmoscope.rt_core.kalman.time_varying import VaryingFilter
 
 
-
 class Engine:
     """The filter or smoother of one run. Which kernel reports a sample depends on the data alone, not on blocks.
 

@@ -265,9 +265,10 @@ class SteadyFilter:
         return work[:, self._nu_at : self._nu_at + self.meters], work[:, self._r_at : self._nu_at]
 
     def filtered(self, samples: Floats, state: Floats) -> tuple[Floats, Floats]:
-        """The predicted modal state at each sample and at the next, and the sequential innovations."""
+        """The predicted modal state at each sample and at the next, and what each sample adds to r."""
         work = self._swept(np.ascontiguousarray(samples), state, 0)
-        return work[:, self._x_at : self._r_at], work[:-1, self._nu_at : self._nu_at + self.meters]
+        innovations = work[:-1, self._nu_at : self._nu_at + self.meters]
+        return work[:, self._x_at : self._r_at], innovations @ (self._g @ self.gain.sequential.mixing).T
 
     def _swept(self, samples: Floats, state: Floats, lag: int) -> Floats:
         work = self._new_work(len(samples) + lag)

@@ -47,7 +47,7 @@ NO_COURSE = Course(
 def blend_sample(
     table: Floats, advances: Floats, memory: Floats, phase: float, step: float, seen: float, row: Floats
 ) -> None:
-    points, signals = len(table) - 1, table.shape[2]
+    points, signals = len(table) - 1, min(table.shape[2], len(row))
     mean, cosine, sine, quick = memory[MEAN], memory[COSINE], memory[SINE], memory[QUICK]
     trust, noise, lacking = memory[TRUST], memory[NOISE], memory[LACKING]
     position = (phase - math.floor(phase)) * points

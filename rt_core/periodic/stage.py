@@ -44,19 +44,24 @@ class _Asked(NamedTuple):
 
 
 class PeriodicStage:
-    """`bare` maps a signal's column to an order. Only what repeats from that to order 50 is given, or else NaN."""
+    """For the first `count` of the designs' signals.
 
-    def __init__(self, designs: Designs, bare: Mapping[int, int] | None = None, aside: Aside | None = None) -> None:
+    `bare` maps a signal's column to an order. Only what repeats from that to order 50 is given, or else NaN.
+    """
+
+    def __init__(
+        self, designs: Designs, count: int, bare: Mapping[int, int] | None = None, aside: Aside | None = None
+    ) -> None:
         bench, self._designs = designs.bench, designs
         self._nominal = self._frequency = bench.frequency_hz / designs.sample_rate_hz
         self._aside = aside or Aside("templates", threaded=False)
-        self._leads = np.zeros(len(designs.signals))
+        self._leads = np.zeros(count)
         self._hop = round(1 / self._nominal)
         self._span = 2 * math.ceil(1 / (FREQUENCY_RANGE[0] * self._nominal)) + 1
         self._top = min(math.floor(_TOP_SHARE / self._nominal), _MOST_ORDERS)
         self._measured = SampleBuffer(len(designs.meters))
-        self._memory = new_memory(len(designs.signals))
-        self._lowest = np.array([(bare or {}).get(column, 0) for column in range(len(designs.signals))])
+        self._memory = new_memory(count)
+        self._lowest = np.array([(bare or {}).get(column, 0) for column in range(count)])
         self._bare = self._lowest > 0
         self._memory[BARE] = self._bare
         self._noise = lru_cache(maxsize=2)(_noise_powers)
@@ -84,16 +89,16 @@ class PeriodicStage:
             design = next(design for at, design in reversed(history) if at <= now)
             if design is not self._design:
                 self._change_to(design, now)
-            while self._asked and self._asked[0].due_sample <= now:
-                self._adopt(self._asked.popleft())
-            if now % self._hop == 0:
-                self._take_frame(now)
-            stop = min(self._measured.end, self._next_turn(now + 1), *(at for at, _ in history if at > now))
+            stop = min(self._measured.end, self._next_turn(now), *(at for at, _ in history if at > now))
             if self._template:
                 self._correct(self._template, now, estimates[now - first : stop - first])
             else:
                 estimates[now - first : stop - first, self._bare] = np.nan
             now = stop
+            while self._asked and self._asked[0].due_sample <= now:
+                self._adopt(self._asked.popleft())
+            if now % self._hop == 0:
+                self._take_frame(now)
         self._measured.forget_before(now - self._span)
         return estimates
 
@@ -116,8 +121,8 @@ class PeriodicStage:
         return Course(table, advances, self._memory, self._phase_at(now), self._frequency, samples)
 
     def _next_turn(self, sample: int) -> int:
-        """The first from this one at which a frame or a template is due."""
-        frame = sample + -sample % self._hop
+        """The first after this one at which a frame or a template is due."""
+        frame = sample + self._hop - sample % self._hop
         return min(frame, self._asked[0].due_sample) if self._asked else frame
 
     def _phase_at(self, sample: int) -> float:
@@ -184,7 +189,14 @@ class PeriodicStage:
             self._ask(mean, now)
 
     def _ask(self, mean: MeanCycle, now: int) -> None:
-        given = copy.copy(mean), self._frequency, self._design, self._designs.rows, self._leads.copy(), self._lowest
+        given = (
+            copy.copy(mean),
+            self._frequency,
+            self._design,
+            self._designs.rows[: len(self._leads)],
+            self._leads.copy(),
+            self._lowest,
+        )
         noise = self._aside.submit(self._noise, self._design)
         self._asked.append(_Asked(now + self._hop, mean, noise, self._aside.submit(solve_template, *given)))
 
@@ -192,7 +204,7 @@ class PeriodicStage:
         self._template = asked.template.result()
         if asked.mean is not self._solved:
             self._memory[: TRUST + 1] = 0.0
-        self._memory[NOISE], self._memory[LACKING] = asked.noise.result(), self._template.lacking
+        self._memory[NOISE], self._memory[LACKING] = asked.noise.result()[: len(self._leads)], self._template.lacking
         self._solved = asked.mean
         self._find_phase()
 

@@ -41,7 +41,7 @@ def solve_template(
     response *= network.bases[wanted, None]
     weighted, seen = response[:, len(rows) :] / sigmas[:, None], measured[1:] / sigmas
     inputs = wiener_inputs(weighted, seen)[:, :, None]
-    filtered = np.nan_to_num(design.steady.respond(cycles, measured))
+    filtered = np.nan_to_num(design.steady.respond(cycles, measured)[:, : len(rows)])
     lacking = np.zeros_like(filtered)  # a constant passes the filter unharmed
     lacking[1:] = (response[:, : len(rows)] @ inputs)[:, :, 0] - filtered[1:]
     # Where the model cannot explain the meters, its inverse is no better than the filter's damped one.

@@ -69,7 +69,7 @@ class Sender:
         )
         self._repeating[list(bare)] = True
         self._aside = Aside("templates")
-        self._periodic = PeriodicStage(designs, bare, self._aside) if self._repeating.any() else None
+        self._periodic = PeriodicStage(designs, len(outputs), bare, self._aside) if self._repeating.any() else None
         self._converters = converters = Converters(designs)
         self.news: list[tuple[str, str]] = []
         """Each converter that proved unlike its injector, with a text, for the loop to take."""
@@ -150,7 +150,9 @@ class Sender:
                 return None
             if commanded := len(self._bench.commanded_meters):
                 stretch.raw[: len(ids), -commanded:] = self._converters.foresee(len(ids))
-            block = source.relay(Turn(gate.sink, stretch.step, gate.standing, ids, until_s), latencies_s)
+            block = source.relay(
+                Turn(gate.sink, stretch.step, stretch.advance, gate.standing, ids, until_s), latencies_s
+            )
             count = len(block.samples) if block else 0
             self._born_s = backlog.born_s(block) if block else self._born_s
             gate.take_back(ids, count, self._born_s)
@@ -227,7 +229,7 @@ class Sender:
         values = estimates[:, :outputs]
         trusted = self._judge(measured, measured - estimates[:, outputs:], values)
         if self._periodic:
-            repeating = self._periodic.process(estimates, measured, engine.history)[:, :outputs]
+            repeating = self._periodic.process(values, measured, engine.history)
             values = np.where(self._repeating, repeating, values) / self._divisors
         engine.forget_designs_before(engine.position)
         if not self._waves.all():

@@ -54,6 +54,8 @@ class Turn(NamedTuple):
 
     sink: "Sink"
     step: Step
+    advance: Callable[[], None]
+    """Readies the next step. Call it once an answer has left."""
     out: Floats
     """It is left holding the last answer."""
     ids: range

@@ -115,7 +115,7 @@ def test_a_lead_gives_the_wave_as_it_will_be():
     bench = variant("radial")
     raw, truth, _ = capture(bench, {"frequency_hz": 59.7})
     designs = Designs(bench, bench.sample_rate_hz, Settings(method="periodic", lag_samples=0), ("i_NL2",))
-    engine, stage = Engine(designs), PeriodicStage(designs)
+    engine, stage = Engine(designs), PeriodicStage(designs, 1)
     stage.set_leads([20])
     engine.push(raw)
     ahead = stage.process(engine.pull()[:, :1], raw, engine.history)[:, 0]

@@ -147,7 +147,7 @@ class UdpSource(NumberedSource):
         return self._block_samples == 1 and isinstance(sink, UdpSink)
 
     def relay(self, turn: Turn, latencies_s: list[float]) -> DeviceBlock | None:
-        sink, step, out, ids, until_s = turn
+        sink, step, advance, out, ids, until_s = turn
         assert isinstance(sink, UdpSink)
         order, layout, width, buffer = self._sequencer, self._messages.layout, self._messages.width, self._buffer
         if not order.in_step or self._deferred is not None:
@@ -163,7 +163,11 @@ class UdpSource(NumberedSource):
         size, note, answered = layout.size(width), latencies_s.append, bytearray()
         packet, deadline_s, first_id = memoryview(buffer)[:size], clock() + _RELAY_S, order.next_id
         shift = (ids.start & ID_MASK) - first_id
+        expected, stamps = bytearray(layout.header_bytes), encoder.layout.is_stamped
         for sample_id in range(first_id, min(first_id + len(ids), ID_MASK + 1)):
+            # Python is slow just after a wait, so all that can be is done before it.
+            layout.write_header(expected, sample_id, width)
+            write_header(reply, sample_id + shift, reply_width)
             try:
                 received = receive(buffer)
             except OSError:
@@ -171,19 +175,21 @@ class UdpSource(NumberedSource):
             arrived_s = clock()
             if in_place is None:
                 raw[0] = values[picked]
-            usual = arrived_s < until_s and received == size and read_header(buffer, 0) == (sample_id, width)
-            if not (usual and step(raw, estimates)):
+            is_next = buffer.startswith(expected) or read_header(buffer, 0) == (sample_id, width)
+            if not (is_next and received == size and arrived_s < until_s and step(raw, estimates)):
                 self._deferred = bytes(buffer[:received])
                 break
             if estimates is out:
                 encoder.fill(out)
-            write_header(reply, sample_id + shift, reply_width)
+            if stamps:
+                write_header(reply, sample_id + shift, reply_width)
             try:
                 send(reply)
             except OSError:
                 with suppress(DeviceError):  # the sender learns of that at its next ordinary write
                     sink.write(sample_id + shift, estimates)
             note(clock() - arrived_s)
+            advance()
             answered += packet
             received_s = arrived_s
             if arrived_s > deadline_s:
