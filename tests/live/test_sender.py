@@ -113,8 +113,8 @@ def test_outputs_equal_the_pipelines_estimates_through_gaps_and_changes(method, 
     [("opal+udp", opal, "<2xI2x2d", "periodic"), ("villas", villas, ">4xI8x2f", "filter")],
 )
 def test_the_path_of_single_packets_gives_the_same_numbers(scheme, pack, form, method, monkeypatch):
-    steps, step = [], stretch._step
-    monkeypatch.setattr(stretch, "_step", lambda *args: steps.append(1) or step(*args))
+    steps, (answer, foresee) = [], stretch._kernels()
+    monkeypatch.setattr(stretch, "_kernels", lambda: (lambda *args: steps.append(1) or answer(*args), foresee))
     (bench, raw), port, origin, batches, answers = probed_samples(), free_port(), 2**32 - 5000, [], []
     expected, changes = expected_outputs(bench, method, raw, lag_samples=0)
     ids = [*range(7000), *range(7050, 9000)]
