@@ -145,8 +145,9 @@ class BalancedStages:
         start_s: float,
         tuning: Tuning,
         changes: Sequence[Change] | None,
+        kept: bool,
     ) -> None:
-        self._whole = WaveformStages(designs, reported, list(map(on_phase, reference)), start_s, tuning, changes)
+        self._whole = WaveformStages(designs, reported, [*map(on_phase, reference)], start_s, tuning, changes, kept)
         self._others, self._meters = OtherPhases(bench, designs.sample_rate_hz, reference), len(bench.meters)
         self.conditioner = conditioner_for(designs, bench, start_s)
         self.warm_up, self._designs = self._whole.warm_up, designs

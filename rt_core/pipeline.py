@@ -69,6 +69,7 @@ class Pipeline:
 
     With `tune_aside`, what takes milliseconds is done on other threads.
     Given the `changes` that a run recorded, it repeats those and decides none of its own.
+    `kept` says that the caller keeps all the waveforms in memory.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Pipeline:
         tune_first: bool = False,
         tune_aside: bool = False,
         changes: Sequence[Change] | None = None,
+        kept: bool = False,
     ) -> None:
         bench.check_rate(sample_rate_hz)
         settings.check_max_order(sample_rate_hz, bench.frequency_hz)
@@ -109,7 +111,7 @@ class Pipeline:
             self.designs = design(bench, sample_rate_hz, self.settings, needed)
             tuning: Tuning = "ahead" if tune_first else "aside" if tune_aside else "behind"
             changes = changes and list(map(self.designs.rebased, changes))
-            given = self.designs, len(self.signals), reference, start_s, tuning, changes
+            given = self.designs, len(self.signals), reference, start_s, tuning, changes, kept
             self._stages = BalancedStages(bench, *given) if bench.shifts_phase else WaveformStages(*given)
             self.conditioner, self.delay_samples = self._stages.conditioner, settings.lag_at(sample_rate_hz)
         self._finished = False

@@ -30,14 +30,17 @@ class Plausibility:
         """Note a block, and hand it on."""
         if self._counts.all() and self._ordinary.all():
             return estimates
-        values_pu = estimates.measured[:, self._columns] / self._bases
-        self._counts += np.isfinite(values_pu).sum(axis=0)
-        self._sums += np.nansum(values_pu, axis=0)
-        self._squares += np.nansum(values_pu**2, axis=0)
         for spectrum in estimates.spectra:
             fundamental_pu = np.abs(spectrum.measured[self._columns, 1]) / self._bases
             self._largest_pu = np.fmax(self._largest_pu, fundamental_pu)
             self._ordinary |= (ORDINARY_PU[0] < fundamental_pu) & (fundamental_pu < ORDINARY_PU[1])
+        values = estimates.measured[:, self._columns]
+        known = np.isfinite(values)
+        self._counts += known.sum(axis=0)
+        if not self._ordinary.all():
+            values_pu = np.where(known, values / self._bases, 0)
+            self._sums += values_pu.sum(axis=0)
+            self._squares += (values_pu**2).sum(axis=0)
         return estimates
 
     def conclude(self) -> None:

@@ -51,11 +51,13 @@ class WaveformStages:
         start_s: float,
         tuning: Tuning,
         changes: Sequence[Change] | None,
+        kept: bool,
     ) -> None:
         bench, stages, ahead = designs.bench, designs.settings.stages, tuning == "ahead"
         self.conditioner = conditioner_for(designs, bench, start_s)
         self._designs = designs
-        self._engine = Engine(designs, usable_cores() if ahead else 1)  # a live run's loop needs its own core
+        cores = usable_cores() if ahead else 1  # a live run's loop needs its own
+        self._engine = Engine(designs, cores, kept=kept and not stages.periodic)
         self._measured = SampleBuffer(len(bench.meters))
         self.spectra = SpectrumStage(designs, reported, reference, start_s)
         self.unchecked_values = self.spectra.unchecked_values

@@ -40,7 +40,7 @@ from harmoscope.rt_core.quality.rms.dips import VOLTAGE_EVENTS
 from harmoscope.rt_core.settings import MAX_BLOCK_SAMPLES, PARTS, Settings, check_count
 
 _LEAST_BLOCK_SAMPLES = 4096  # shorter blocks pay mostly for Python's calls
-_BLOCK_VALUES = 5 * 2**19  # 21 MB: mostly huge pages, yet so small that the allocator uses it again
+_BLOCK_VALUES = 5 * 2**19  # 21 MB: so small that the allocator uses it again
 
 
 def replay(
@@ -98,7 +98,8 @@ def replay(
         feed = _open(bench, recording, options, columns)
         acquisition = acquisition_of(bench, feed, paths)
         changes = stored_changes(repeat) if repeat else None
-        pipeline = acquisition.pipeline(bench, settings, tune_first=True, changes=changes)
+        kept = not out and "waveforms" in keep
+        pipeline = acquisition.pipeline(bench, settings, tune_first=True, changes=changes, kept=kept)
         header = RunHeader.of(bench, acquisition, pipeline)
         memory = MemoryStore(header, keep)
         writer = stack.enter_context(RunWriter(scratch, header, keep)) if scratch else memory

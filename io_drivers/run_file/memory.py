@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from harmoscope.common.errors import DeviceError
+from harmoscope.common.slabs import Slabs
 from harmoscope.io_drivers.run_file.layout import RunHeader
 from harmoscope.rt_core.settings import PARTS
 
@@ -22,7 +23,7 @@ class MemoryStore:
         self._blocks = {name: [np.empty((0, *row), kind)] for name, (kind, row) in header.tables(keep).items()}
         self._starts = {name: [0] for name in self._blocks}
         self.rows = dict.fromkeys(self._blocks, 0)
-        self._room = np.empty(0)
+        self._slabs = Slabs()
 
     def append(self, rows: Mapping[str, np.ndarray]) -> None:
         for name, new in rows.items():
@@ -32,10 +33,8 @@ class MemoryStore:
                 self.rows[name] += len(new)
 
     def _copied(self, raw: np.ndarray) -> np.ndarray:
-        """The caller may reuse its samples. Large arrays get huge pages, which take a tenth of the time to set up."""
-        if len(raw) > len(self._room):
-            self._room = np.empty((len(raw) + self.rows["raw"], *raw.shape[1:]), raw.dtype)
-        kept, self._room = np.split(self._room, [len(raw)])
+        """The caller may reuse its samples."""
+        kept = self._slabs.empty(*raw.shape)
         kept[:] = raw
         return kept
 

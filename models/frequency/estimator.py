@@ -124,21 +124,41 @@ def solve_inputs(response: Complexes, measured: Complexes, sigmas: Floats, first
     Above the fundamental, the prior's power falls as 1 / order^2. Its scales for odd and for even orders are fitted,
     and it gives way at any order where the data show more.
     """
-    orders = np.arange(first_order, first_order + len(response))
-    harmonic, falling = orders[:, None] > 1, 1.0 / np.maximum(orders[:, None], 1) ** 2
     rough = flat_inputs(response, measured, sigmas, first_order)
-    flat = rough.prior.applied
-    if orders[-1] < 3:
+    if first_order + len(response) <= 3:
         return rough
-    families = ((orders % 2 == [[0], [1]]) & (orders > 1)).astype(float)  # even and odd, by orders
-    power, variances = np.abs(rough.phasors) ** 2, rough.variances
-    even, odd = scales = _family_scales(power / falling, variances / falling, families)
-    hinted, shown = (np.maximum(families.T @ scales * falling, power - k * variances) for k in _VARIANCES_TO_STAND_OUT)
-    least = np.array([_EVEN_OVER_ODD * odd, even]) + (variances / falling)[orders > 1].min(axis=0)
-    applied = LOOSENESS * np.maximum(shown, families.T @ least * falling)
-    return Inputs(
-        response, measured, sigmas, InputPrior(*(np.where(harmonic, part, flat) for part in (applied, hinted)))
-    )
+    prior = InputPrior(rough.prior.applied.copy(), rough.prior.applied.copy())
+    _fit_prior(np.abs(rough.phasors) ** 2, rough.variances, first_order, *prior)
+    return Inputs(response, measured, sigmas, prior)
+
+
+@inner(FUSED)
+def _family_scale(power: Floats, noise: Floats, first_order: int, lowest: int, k: int) -> float:
+    """Of every other order from the `lowest`: the likeliest mean of (power - noise) order^2, by Fisher scoring."""
+    scale = 0.0
+    for _ in range(3):
+        total = weights = 0.0
+        for at in range(lowest - first_order, len(power), 2):
+            rising = (first_order + at) ** 2
+            weight = 1 / (scale + noise[at, k] * rising) ** 2
+            total, weights = total + weight * (power[at, k] - noise[at, k]) * rising, weights + weight
+        scale = max(total / weights, 0.0)
+    return scale
+
+
+@kernel(FUSED)
+def _fit_prior(power: Floats, noise: Floats, first_order: int, applied: Floats, believed: Floats) -> None:
+    """Replace the harmonics' rows of the prior."""
+    for k in range(power.shape[1]):
+        even, odd = _family_scale(power, noise, first_order, 2, k), _family_scale(power, noise, first_order, 3, k)
+        quietest = math.inf
+        for at in range(2 - first_order, len(power)):
+            quietest = min(quietest, noise[at, k] * (first_order + at) ** 2)
+        for at in range(2 - first_order, len(power)):
+            scale, least = (odd, even) if (first_order + at) % 2 else (even, _EVEN_OVER_ODD * odd)
+            falling, (hinted, shown) = 1 / (first_order + at) ** 2, _VARIANCES_TO_STAND_OUT
+            believed[at, k] = max(scale * falling, power[at, k] - hinted * noise[at, k])
+            applied[at, k] = LOOSENESS * max(max(scale, least + quietest) * falling, power[at, k] - shown * noise[at, k])
 
 
 def adjoint(matrices: Complexes) -> Complexes:
@@ -149,15 +169,6 @@ def summed_power(values: Complexes) -> Floats:
     """The sum of squared sizes along the last axis."""
     parts = np.ascontiguousarray(values, complex).view(float)
     return np.einsum("...k,...k->...", parts, parts)
-
-
-def _family_scales(power: Floats, noise: Floats, families: Floats) -> Floats:
-    """The likeliest mean of power less noise in each family (families x inputs), by Fisher scoring."""
-    scales = np.zeros((2, power.shape[1]))
-    for _ in range(3):
-        weights = 1 / (families.T @ scales + noise) ** 2
-        scales = np.maximum(families @ (weights * (power - noise)) / (families @ weights), 0)
-    return scales
 
 
 def noise_variances(inputs: Inputs, response: Complexes) -> Floats:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import uint64
 
-from harmoscope.common.jit import REORDERED, kernel
+from harmoscope.common.jit import REORDERED, inner, kernel
 from harmoscope.common.simd import ranked
 from harmoscope.common.types import Complexes, Floats, Ints
 from harmoscope.rt_core.dsp.gaps import by_straight_lines
@@ -17,15 +17,20 @@ _LEAST_TURNS = 16  # quarter cycles: fewer have no spread by which to tell a jum
 _JUMP_SPREADS = 16  # a turn this many spreads from the median is a jump
 _LEAST_JUMP_RAD = 5e-3  # on a wave with no noise, a smaller turn is a change of frequency
 _LONGEST_FILL_CYCLES = 1 / 32  # the cycles that touch a longer gap are left out
+_MOST_CORRECTIONS = 8  # of a guess; two or three nearly always do
+_SETTLED = 1e-4  # of the frequency: the next correction would be about the square of this
+_MOST_GROWTH = 4  # of a guess, beyond which it follows no fundamental
 _PICKED_ROWS = 64  # stay in the first-level cache from one column to the next
 
 
-@kernel(REORDERED)
+@inner(REORDERED)
 def _advance(waves: Floats, guess: float, room: Floats, advances: Complexes) -> bool:
     """Add up the turn from each cycle's phasor to the next, over all the waves. False if they have no fundamental."""
     count, period = waves.shape[1], 1 / guess
     hop = (count - period) / len(advances)
-    cosines, sines, fundamental, power = room[0], room[1], 0.0, 0.0
+    cosines, sines, fundamental, power = room[0, : math.ceil(period) + 2], room[1], 0.0, 0.0
+    for k in range(len(advances)):
+        advances[k] = 0
     turned, turn = 1 + 0j, complex(math.cos(2 * math.pi * guess), math.sin(2 * math.pi * guess))
     for n in range(len(cosines)):
         cosines[n], sines[n], turned = turned.real, turned.imag, turned * turn
@@ -54,7 +59,7 @@ def _advance(waves: Floats, guess: float, room: Floats, advances: Complexes) -> 
     return fundamental > _LEAST_SHARE * power
 
 
-@kernel()
+@inner()
 def _mean_turn(advances: Complexes, room: Floats, lasting: bool) -> float:
     """Parabolic weights are a straight-line fit to the phase. Where the wave is weak it counts less.
 
@@ -83,6 +88,23 @@ def _mean_turn(advances: Complexes, room: Floats, lasting: bool) -> float:
     return total / weights if weights > 0 else math.nan
 
 
+@kernel()
+def _settle(waves: Floats, guess: float, lasting: bool, room: Floats, advances: Complexes) -> float:
+    """Correct the guess until it holds. NaN if there is none, or it has outgrown the room for `advances`."""
+    for _ in range(_MOST_CORRECTIONS):
+        cycles = waves.shape[1] * guess
+        if not LEAST_CYCLES <= cycles <= len(advances) / 4:
+            return math.nan
+        used = advances[: math.ceil(4 * cycles - 4)]
+        if not _advance(waves, guess, room, used):
+            return math.nan
+        step = _mean_turn(used, room, lasting) * len(used) / (math.tau * (waves.shape[1] - 1 / guess))
+        guess += step
+        if abs(step) < _SETTLED * guess:
+            break
+    return guess
+
+
 def measure_frequency(samples: Floats, guess: float, *, lasting: bool = False) -> float | None:
     """The fundamental of these columns in cycles per sample, from the slope of its phase; None if there is none.
 
@@ -92,19 +114,9 @@ def measure_frequency(samples: Floats, guess: float, *, lasting: bool = False) -
     waves = np.ascontiguousarray(samples.T)
     if math.isnan(np.vdot(waves, waves)):
         waves = np.ascontiguousarray(by_straight_lines(samples, max(_LONGEST_FILL_CYCLES / guess, 1)).T)
-    for _ in range(8):
-        cycles = len(samples) * guess
-        if not cycles >= LEAST_CYCLES:
-            return None
-        advances = np.zeros(math.ceil(4 * cycles - 4), complex)
-        if not _advance(waves, guess, np.empty((2, math.ceil(1 / guess) + 2)), advances):
-            return None
-        turn = _mean_turn(advances, np.empty((3, len(advances))), lasting)
-        step = turn * len(advances) / (2 * np.pi * (len(samples) - 1 / guess))
-        guess += step
-        if abs(step) < 1e-4 * guess:
-            break
-    return guess
+    quarters = math.ceil(4 * _MOST_GROWTH * len(samples) * guess)
+    room = np.empty((3, max(len(samples) + 2, quarters))), np.empty(quarters, complex)
+    return None if math.isnan(found := _settle(waves, guess, lasting, *room)) else found
 
 
 @kernel()

@@ -8,6 +8,7 @@ from itertools import takewhile
 import numpy as np
 
 from harmoscope.common.simd import aligned_empty, padded
+from harmoscope.common.slabs import Slabs
 from harmoscope.common.types import Bools, Floats
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
 from harmoscope.rt_core.events import stretches
@@ -22,10 +23,12 @@ class Engine:
     """The filter or smoother of one run. Which kernel reports a sample depends on the data alone, not on blocks.
 
     `position` is the next sample to be reported. The engine holds the predicted state at that sample, and each
-    kernel looks one lag ahead of it, so a change of gain or kernel loses nothing at the seam.
+    kernel looks one lag ahead of it, so a change of gain or kernel loses nothing at the seam. Estimates that will
+    be `kept` get memory that is quicker to set up.
     """
 
-    def __init__(self, designs: Designs, threads: int = 1) -> None:
+    def __init__(self, designs: Designs, threads: int = 1, *, kept: bool = False) -> None:
+        self._empty = Slabs().empty if kept else aligned_empty
         self._designs, self._lag, self._threads = designs, designs.lag_samples, threads
         self._samples = SampleBuffer(len(designs.meters))
         self._incomplete: deque[tuple[int, int]] = deque()  # stretches of samples with a NaN
@@ -81,7 +84,7 @@ class Engine:
                 break
             if change.sample + change.opening_samples > self._samples.end:
                 end = max(first, change.sample)
-        out = aligned_empty(end - first, padded(len(self._designs.signals)))
+        out = self._empty(end - first, padded(len(self._designs.signals)))
         while self.position < end:
             while self._pending and self._pending[0].sample <= self.position:
                 self._apply(self._pending.pop(0))

@@ -43,7 +43,8 @@ _GROUP = 2 * LANES
 _TILE = 32  # rows that stay in the first-level cache beside the weights
 _LEAST_CHUNK = 2 * _TILE
 _CHUNK_LAGS = 8  # each chunk sweeps one lag further than it reports
-_WORTH_A_THREAD = 6e7  # multiplications: about 4 ms
+_WORTH_A_THREAD = 3e7  # multiplications: about 2 ms
+_LEAST_SHARED_WEIGHTS = 2**13  # with fewer for each sample, finding where a thread starts takes most of what it saves
 
 
 def usable_cores() -> int:
@@ -220,7 +221,7 @@ class SteadyFilter:
         """As `estimate`. Threads take whole chunks, so the result has the same bits however many there are."""
         chunks, lag = -(-len(out) // self._chunk), self.lag_samples
         parts = min(threads, chunks, int(len(out) * self.weights.output.size / _WORTH_A_THREAD))
-        if parts < 2:
+        if parts < 2 or self.weights.output.size < _LEAST_SHARED_WEIGHTS:
             return self._run(samples, state, out, self._work, watch)
         self._spare_works += [aligned_empty(*self._work.shape) for _ in range(parts - 1 - len(self._spare_works))]
         start, jobs = 0, []

@@ -306,7 +306,7 @@ class Monitor:
         phasors, context, due = self._cycles.phasors, self._context, self._clock % _REVIEW_CYCLES < cycles
         if self._mismatch_at is None:
             wanted = (due or context.fitted is None) and not self._cases and len(phasors) >= LONG_CYCLES
-            if wanted and np.abs(phasors[:, 1]).max(axis=1).min() > _POWERED_PU:
+            if wanted and all(map(any, (np.abs(phasors[:, 1]) > _POWERED_PU).tolist())):
                 context.fitted = phasors[-LONG_CYCLES].copy()
         elif due:
             if len(phasors) < LONG_CYCLES or self._parity.test(phasors, LONG_CYCLES, afresh=True)[0]:

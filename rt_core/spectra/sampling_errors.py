@@ -1,7 +1,11 @@
 """Errors that sampling puts on the orders themselves, where they do not average out as noise does."""
 
+import math
+
 import numpy as np
 
+from harmoscope.common.jit import FUSED, kernel
+from harmoscope.common.simd import power
 from harmoscope.common.types import Complexes, Floats, Ints
 from harmoscope.rt_core.dsp.frequency import measure_frequency
 from harmoscope.rt_core.dsp.noise import band_sigmas, converter_steps, white_sigmas
@@ -9,11 +13,37 @@ from harmoscope.rt_core.dsp.windows import Window
 
 _LEAST_ORDERS_TO_EXTRAPOLATE = 7  # two odd and two even ones in the upper half
 _POWER_SLOPES = (2.0, 4.0)  # of a wave with a jump, and with a kink; a resonance can make the fall look steeper
-_FOLDS = np.array([1, 2, 3])[:, None, None]  # the multiples of the sample rate from which orders come down
+_FOLDS = 3  # the multiples of the sample rate from which orders come down
 _STEP_SAMPLES = 1000  # enough to meet most levels of a converter that is coarse enough to matter
 _DITHER = 0.8  # noise of this many times the floor's variance takes the place of rounding that repeats
 _LEAST_RAMP_CYCLES = 4  # each half of a shorter window cannot give a frequency
 _LEAST_KEPT = 0.5  # of an order, under a ramp; below it, a parabola of phase is too rough a guess
+
+
+@kernel(FUSED)
+def _fold(measured: Complexes, noise: Floats, period: float, cycles: int, out: Floats) -> None:
+    top = len(measured) - 1
+    middle, quarter = top // 2 + 1, max(top // 4 + 1, 2)
+    for meter in range(len(noise)):
+        low = even = odd = even_shape = odd_shape = 0.0
+        for order in range(quarter, top + 1):
+            shown = power(measured[order, meter]) - noise[meter] ** 2
+            low += shown * (order < middle)
+            even, odd = even + shown * (order >= middle and not order % 2), odd + shown * (order >= middle and order % 2)
+        fall = max(low / (middle - quarter), 1e-60) / max((even + odd) / (top + 1 - middle), 1e-60)
+        slope = min(max(math.log2(fall), _POWER_SLOPES[0]), _POWER_SLOPES[1])
+        for order in range(middle, top + 1):
+            shape = (top / order) ** slope + (top / (period - order)) ** slope
+            even_shape, odd_shape = even_shape + shape * (1 - order % 2), odd_shape + shape * (order % 2)
+        levels = max(even / even_shape, 0.0), max(odd / odd_shape, 0.0)
+        for fold in range(1, _FOLDS + 1):
+            nearest = round(fold * period)
+            off_rad = math.pi * cycles * (fold * period - nearest)
+            # Wander fills the nulls.
+            landing = max((math.sin(off_rad) / off_rad) ** 2 if off_rad else 1.0, 1 / (1 + (2 * off_rad) ** 2))
+            for order in range(top + 1):
+                sources = (top / (nearest - order)) ** slope + (top / (nearest + order)) ** slope
+                out[order, meter] += landing * levels[(nearest + order) % 2] * sources
 
 
 def folded_variances(measured: Complexes, noise: Floats, window: Window) -> Floats:
@@ -21,24 +51,10 @@ def folded_variances(measured: Complexes, noise: Floats, window: Window) -> Floa
 
     The upper orders' fall is continued, for odd and even ones apart. What lands between the orders counts less.
     """
-    top, orders, period = len(measured) - 1, np.arange(len(measured)), 1 / window.cycles_per_sample
-    if top < _LEAST_ORDERS_TO_EXTRAPOLATE:
-        return np.zeros(measured.shape)
-    power, upper, lower = np.abs(measured) ** 2 - noise**2, orders > top / 2, (orders > top / 4) & (orders <= top / 2)
-    high, low = (np.maximum(power[part].mean(axis=0), 1e-60) for part in (upper, lower & (orders > 1)))
-    slopes = np.clip(np.log2(low / high), *_POWER_SLOPES)
-
-    def falling(order: Floats) -> Floats:
-        return (order[..., None] / top) ** -slopes
-
-    shape = falling(orders[upper] * 1.0) + falling(period - orders[upper])
-    families = orders[upper] % 2 == [[0], [1]]
-    levels = np.maximum(families @ power[upper] / (families @ shape), 0)
-    nearest = np.round(_FOLDS * period)
-    bins_off = window.cycles * (_FOLDS * period - nearest)
-    landing = np.maximum(np.sinc(bins_off) ** 2, 1 / (1 + (2 * np.pi * bins_off) ** 2))  # wander fills the nulls
-    sources = nearest + np.array([[-1], [1]]) * orders
-    return (landing[..., None] * levels[sources.astype(int) % 2] * falling(sources)).sum(axis=(0, 1))
+    variances = np.zeros(measured.shape)
+    if len(measured) > _LEAST_ORDERS_TO_EXTRAPOLATE:
+        _fold(measured, noise, 1 / window.cycles_per_sample, window.cycles, variances)
+    return variances
 
 
 def rounding_variances(window: Window, columns: Ints) -> Floats:

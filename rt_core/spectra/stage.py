@@ -11,8 +11,9 @@ import numpy as np
 
 from harmoscope.common.simd import padded
 from harmoscope.common.types import Bools, Complexes, Floats
+from harmoscope.models.bench.channels import MAX_ORDER
 from harmoscope.models.frequency.corrections import Corrections
-from harmoscope.models.frequency.estimator import flat_inputs
+from harmoscope.models.frequency.estimator import solve_inputs
 from harmoscope.models.frequency.sensitivities import sparse_product
 from harmoscope.rt_core.conditioning.clipping import capping_error, cut_off
 from harmoscope.rt_core.conditioning.status import Status
@@ -27,7 +28,7 @@ from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.quality.rms.dip_stage import DipStage
 from harmoscope.rt_core.spectra import held
 from harmoscope.rt_core.spectra.held import Shown
-from harmoscope.rt_core.spectra.sampling_errors import kept_under_ramp
+from harmoscope.rt_core.spectra.sampling_errors import folded_variances, kept_under_ramp
 from harmoscope.rt_core.spectra.set_aside import ErrorFloors
 from harmoscope.rt_core.spectra.solver import SolvedSpectra, SpectrumSolver
 from harmoscope.rt_core.spectra.table import UNSOLVED, tabulate
@@ -144,9 +145,10 @@ class SpectrumStage:
     def warm_up(self) -> None:
         self._solver((), ())
         held.warm_up()
-        one = np.ones((2, 1), complex)
-        flat_inputs(one[:, :, None], one, np.ones(1))
+        one = np.ones((MAX_ORDER, 1), complex)
+        solve_inputs(one[:, :, None], one, np.ones(1))
         sparse_product(one, np.zeros(1, int), np.zeros(1, int), 1, one)
+        folded_variances(one, np.ones(1), Window(0.0, 1.0, 1e-3, 0, np.empty((0, 1))))
         tabulate(UNSOLVED, 0, 0)
 
     def _watch(self, window: Window, design: Design, *, has_faults: bool = True) -> None:

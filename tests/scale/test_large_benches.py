@@ -38,6 +38,7 @@ def as_large(monkeypatch):
     monkeypatch.setattr(budget, "_LARGE_STATES", 40)
     monkeypatch.setattr(sparse_outputs, "_CALL_COST", 0)
     monkeypatch.setattr(steady, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(steady, "_LEAST_SHARED_WEIGHTS", 0)
     return lambda cores: monkeypatch.setattr(steady.config, "NUMBA_NUM_THREADS", cores)
 
 
