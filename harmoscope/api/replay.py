@@ -114,9 +114,9 @@ def replay(
         aside = scratch and (settings.stages.by_orders or pipeline.designs.budget.dear_designs) and usable_cores() > 1
         with in_background(writer.append) if aside else nullcontext(writer.append) as append:
             for raw in _blocks(feed, block_samples, as_stored=bool(out)):
-                append(table_rows(raw, neighbours.add(plausibility.watch(pipeline.process(raw)))))
+                append(table_rows(raw, neighbours.add(plausibility.watch(pipeline.process(raw))), angles=bool(out)))
                 progress(feed.done)
-        writer.append(table_rows(None, neighbours.add(plausibility.watch(pipeline.finish()))))
+        writer.append(table_rows(None, neighbours.add(plausibility.watch(pipeline.finish())), angles=bool(out)))
         if flagged := feed.events():
             writer.append({"events": event_rows(flagged)})
         _check_something_came(pipeline, place)

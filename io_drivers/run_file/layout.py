@@ -163,8 +163,8 @@ def check_keep(keep: Iterable[str]) -> tuple[str, ...]:
     return parts
 
 
-def table_rows(raw: Floats | None, estimates: Estimates) -> dict[str, np.ndarray]:
-    """The rows that one step of a pipeline adds to each table."""
+def table_rows(raw: Floats | None, estimates: Estimates, *, angles: bool = True) -> dict[str, np.ndarray]:
+    """The rows that one step of a pipeline adds to each table. Without `angles`, phasors stand in for their own."""
     rows: dict[str, np.ndarray] = {"waveforms": estimates.waveforms}
     if raw is not None:
         rows["raw"] = raw
@@ -175,7 +175,8 @@ def table_rows(raw: Floats | None, estimates: Estimates) -> dict[str, np.ndarray
             rows[NEIGHBOURS] = np.array([spectrum.neighbours_rms for spectrum in spectra])
         for prefix, name in (("spectra/", "phasors"), ("spectra/measured_", "measured")):
             phasors = np.array([getattr(spectrum, name) for spectrum in spectra])
-            rows[f"{prefix}rms"], rows[f"{prefix}phase_deg"] = np.abs(phasors), np.angle(phasors, deg=True)
+            rows[f"{prefix}rms"] = np.abs(phasors)
+            rows[f"{prefix}phase_deg"] = np.angle(phasors, deg=True) if angles else phasors
     if estimates.events:
         rows["events"] = event_rows(estimates.events)
     if estimates.changes:

@@ -15,7 +15,10 @@ from harmoscope.rt_core.settings import PARTS
 
 
 class MemoryStore:
-    """Written like a `RunWriter` and read like a `FileStore`. It keeps the blocks that it is given, uncopied."""
+    """Written like a `RunWriter` and read like a `FileStore`. It keeps the blocks that it is given, uncopied.
+
+    A table of angles may be given phasors, since most of those angles are never read.
+    """
 
     def __init__(self, header: RunHeader, keep: Collection[str] = PARTS) -> None:
         self.origin, self.header = "the run", header
@@ -48,7 +51,8 @@ class MemoryStore:
             self._blocks[path][k][max(start - starts[k], 0) : max(stop - starts[k], 0)]
             for k in range(first, max(bisect.bisect_left(starts, stop), first + 1))
         ]
-        return np.concatenate(parts if column is None else [part[:, column] for part in parts])
+        rows = np.concatenate(parts if column is None else [part[:, column] for part in parts])
+        return np.angle(rows, deg=True) if np.iscomplexobj(rows) else rows
 
 
 def spilled(header: RunHeader, part: str, steps: Iterable[Mapping[str, np.ndarray]]) -> MemoryStore:

@@ -40,8 +40,8 @@ from harmoscope.rt_core.kalman.sparse_outputs import mix_signals, split_outputs
 from harmoscope.rt_core.kalman.steps import UNWATCHED, Watch, first_step
 
 _GROUP = 2 * LANES
-_TILE = 32  # rows that stay in the first-level cache beside the weights
-_LEAST_CHUNK = 2 * _TILE
+_TILE = 64  # rows that stay in the nearest caches beside the weights
+_LEAST_CHUNK = _TILE
 _CHUNK_LAGS = 8  # each chunk sweeps one lag further than it reports
 _WORTH_A_THREAD = 3e7  # multiplications: about 2 ms
 _LEAST_SHARED_WEIGHTS = 2**13  # with fewer for each sample, finding where a thread starts takes most of what it saves

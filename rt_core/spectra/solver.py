@@ -219,8 +219,9 @@ class SpectrumSolver:
         steps = tolerances.steps(belief)
         if tolerances.model.sigmas.any():
             solved = inputs.phasors[strong], noise / self._bases[self._count :], inputs.prior.applied[strong]
-            wrong = tolerances.moves(belief.x, steps, frequencies_hz, *solved, self._rows)
-            moves = np.concatenate([wrong[1] * self._bases[: self._count, None], moves], axis=2)
+            wrong = tolerances.moves(belief.x, steps, frequencies_hz, *solved, self._rows)[1]
+            wrong *= self._bases[: self._count, None]
+            moves = np.concatenate([wrong, moves], axis=2) if moves.size else wrong
         along, across[strong] = size_errors(phasors[strong], moves)
         shared[strong] = np.einsum("osk,osk->os", along, along)
         thd_moves, count = np.einsum("os,osk->sk", _thd_slopes(phasors)[strong], along), steps.shape[1]
