@@ -158,7 +158,9 @@ def _fit_prior(power: Floats, noise: Floats, first_order: int, applied: Floats, 
             scale, least = (odd, even) if (first_order + at) % 2 else (even, _EVEN_OVER_ODD * odd)
             falling, (hinted, shown) = 1 / (first_order + at) ** 2, _VARIANCES_TO_STAND_OUT
             believed[at, k] = max(scale * falling, power[at, k] - hinted * noise[at, k])
-            applied[at, k] = LOOSENESS * max(max(scale, least + quietest) * falling, power[at, k] - shown * noise[at, k])
+            applied[at, k] = LOOSENESS * max(
+                max(scale, least + quietest) * falling, power[at, k] - shown * noise[at, k]
+            )
 
 
 def adjoint(matrices: Complexes) -> Complexes:

@@ -1,7 +1,7 @@
 """Learns the repeating wave from earlier cycles, keeps its phase, and corrects the filter's estimates with it.
 
 Once a cycle, on a fixed grid of sample numbers, a frame gives the phase and joins the mean cycle or starts another.
-A template serves from a cycle after it is asked for, which is time for another thread to solve it.
+A template serves from a cycle or more after it is asked for, which is time for another thread to solve it.
 So the result depends neither on blocks nor on any later sample.
 """
 
@@ -24,6 +24,7 @@ from harmoscope.rt_core.kalman.bank import Design, Designs
 from harmoscope.rt_core.periodic.blend import BARE, LACKING, NO_COURSE, NOISE, TRUST, Course, blend, new_memory
 from harmoscope.rt_core.periodic.frames import MeanCycle, Wander, ahead_rad, frame_phasors
 from harmoscope.rt_core.periodic.template import Template, solve_template
+from harmoscope.rt_core.periodic.wiener import wiener_inputs
 
 _LEAST_CYCLE_SAMPLES = 40  # below this, what folds down from above half the sample rate spoils every order
 _TOP_SHARE = 0.48  # of the sample rate; what lies above is left to the filter
@@ -31,6 +32,8 @@ _MOST_ORDERS = 500  # bounds the cost of a template at high sample rates
 _LEAST_FRAMES = 3  # that must match before their mean is taken for a repeating wave
 _GROWTH = 1.7  # in frames, from one template to the next: each then has a quarter less noise
 _MOST_FRAMES_BETWEEN = 32  # templates, so that a slow change is followed
+_MOST_HURRIED_FRAMES = 16  # a template of more improves little on the last, and so may take its time
+_UNHURRIED_CYCLES = 4  # enough for a thread that shares a core with a busy loop
 _FREQUENCY_GAIN = 0.4  # of each frame's news, once frames match: it follows a ramp, and halves the noise
 _NOISE_SAMPLES = 4096  # of white noise, which give the filter's noise power to about a tenth
 _NO_SAMPLES = np.zeros(0, bool)
@@ -77,6 +80,7 @@ class PeriodicStage:
     def warm_up(self) -> None:
         blend(*NO_COURSE[:5], _NO_SAMPLES, np.zeros((0, 1)))
         frame_phasors(np.zeros((self._span, 1)), self._nominal, self._top)
+        wiener_inputs(np.ones((1, 1, 1), complex), np.ones((1, 1), complex))
 
     def process(self, estimates: Floats, measured: Floats, history: Sequence[tuple[int, Design]]) -> Floats:
         """The filter's next samples x signals, corrected. `measured` is the same samples x fed meters."""
@@ -176,7 +180,7 @@ class PeriodicStage:
         self._last = centre, phasors
         if mean.frames >= self._due_frames:
             self._due_frames = min(math.ceil(_GROWTH * mean.frames), mean.frames + _MOST_FRAMES_BETWEEN)
-            self._ask(mean, now)
+            self._ask(mean, now + self._hop * (_UNHURRIED_CYCLES if mean.frames > _MOST_HURRIED_FRAMES else 1))
         self._fundamentals, self._phase_sample = phasors[1], centre
         self._find_phase()
 
@@ -186,9 +190,11 @@ class PeriodicStage:
 
     def _ask_again(self, now: int) -> None:
         if mean := self._asked[-1].mean if self._asked else self._solved:
-            self._ask(mean, now)
+            self._ask(mean, now + self._hop)
 
-    def _ask(self, mean: MeanCycle, now: int) -> None:
+    def _ask(self, mean: MeanCycle, due_sample: int) -> None:
+        while self._asked and self._asked[-1].due_sample > due_sample:
+            self._asked.pop()
         given = (
             copy.copy(mean),
             self._frequency,
@@ -198,7 +204,7 @@ class PeriodicStage:
             self._lowest,
         )
         noise = self._aside.submit(self._noise, self._design)
-        self._asked.append(_Asked(now + self._hop, mean, noise, self._aside.submit(solve_template, *given)))
+        self._asked.append(_Asked(due_sample, mean, noise, self._aside.submit(solve_template, *given)))
 
     def _adopt(self, asked: _Asked) -> None:
         self._template = asked.template.result()

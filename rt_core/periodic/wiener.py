@@ -6,10 +6,11 @@ This is an empirical Wiener filter, whose prior is far stricter than that of the
 data clearly show another.
 """
 
-import itertools
+import math
 
 import numpy as np
 
+from harmoscope.common.jit import FUSED, kernel
 from harmoscope.common.types import Complexes, Floats
 
 _FLAT_PU2 = 1e2  # the first prior's power: far above any real input's
@@ -25,39 +26,40 @@ def wiener_inputs(weighted: Complexes, measured: Complexes) -> Complexes:
     information, drive = adjoint @ weighted, adjoint @ measured[:, :, None]
     unit = np.eye(weighted.shape[2])
     falling = np.ones(len(unit)) / np.arange(1.0, len(weighted) + 1)[:, None] ** 2
-    prior = _FLAT_PU2 * falling
+    prior, scales = _FLAT_PU2 * falling, np.zeros(falling.shape)
     for _ in range(_STEPS):
         covariances = np.linalg.inv(information + unit / prior[:, None, :])
         variances = covariances.diagonal(axis1=1, axis2=2).real
         seen = np.maximum(1 - variances / prior, 1e-9)
         # Each input as the meters alone show it, with the others' priors in place: its power, and that of its noise.
         power, noise = np.abs(covariances @ drive)[:, :, 0] ** 2 / seen**2, variances / seen
-        scales = _scales(power / falling, noise / falling)
+        _fit_scales(power / falling, noise / falling, scales)
         lines = np.where(power > _CLEAR_ORDER * noise, power, 0)
         prior[1:] = np.clip(np.maximum(scales * falling, lines), 1e-20, _FLAT_PU2 * falling)[1:]
     return np.linalg.solve(information + unit / prior[:, None, :], drive)[:, :, 0]
 
 
-def _scales(power: Floats, noise: Floats) -> Floats:
+@kernel(FUSED)
+def _fit_scales(power: Floats, noise: Floats, scales: Floats) -> None:
     """The expected power less noise, for orders x inputs from order 1."""
-    scales, edges = np.zeros_like(power), [2, _FIRST_EDGE]
-    while edges[-1] <= len(power):
-        edges.append(2 * edges[-1])
-    for parity in (0, 1):
-        below = None
-        for low, high in itertools.pairwise(edges):
-            band = slice(low - 1 + parity, high - 1, 2)
-            if not len(power[band]):
-                break
-            excess, resolution = power[band] - noise[band], (noise[band] ** -2).sum(axis=0) ** -0.5
-            found = np.zeros(power.shape[1])
-            for _ in range(2):  # Fisher scoring
-                weights = (found + noise[band]) ** -2
-                found = np.maximum((weights * excess).sum(axis=0) / weights.sum(axis=0), 0)
-            if below is None:
-                below = found + resolution
-            else:
-                trust = below**2 / (below**2 + resolution**2)
-                below = np.where(found > _CLEAR_BAND * resolution, found, below + trust * (found - below))
-            scales[band] = below
-    return scales
+    for k in range(power.shape[1]):
+        for parity in range(2):
+            low, high, below = 2, _FIRST_EDGE, math.nan
+            while low - 1 + parity < len(power):
+                first, stop, found, sharpness = low - 1 + parity, min(high - 1, len(power)), 0.0, 0.0
+                for _ in range(2):  # Fisher scoring
+                    total = weights = 0.0
+                    for at in range(first, stop, 2):
+                        weight = 1 / (found + noise[at, k]) ** 2
+                        total, weights = total + weight * (power[at, k] - noise[at, k]), weights + weight
+                    found, sharpness = max(total / weights, 0.0), sharpness or weights
+                resolution = 1 / math.sqrt(sharpness)
+                if math.isnan(below):
+                    below = found + resolution
+                elif found > _CLEAR_BAND * resolution:
+                    below = found
+                else:
+                    below += below**2 / (below**2 + resolution**2) * (found - below)
+                for at in range(first, stop, 2):
+                    scales[at, k] = below
+                low, high = high, 2 * high
