@@ -49,7 +49,7 @@ _NU, _STATE, _PART = range(3)  # the rows of `sums`: the innovations, x | r, and
 
 
 @kernel(brief=True)
-def _answer(
+def answer_sample(
     own: Floats,
     probes: Floats,
     dials: Floats,
@@ -101,7 +101,7 @@ def _whole(count: int) -> int:
 
 
 @kernel(brief=True)
-def _foresee(
+def foresee_sample(
     forward: Floats,
     shown: Floats,
     drive: Floats,
@@ -139,11 +139,17 @@ def _foresee(
     multiply(sums, _STATE * width, 1, output, out.shape[1], out, k * out.shape[1])
 
 
+_ROWS, _PACKED = np.empty((0, 0)), np.empty((0, 0, 0))
+EXAMPLES = (
+    (_PACKED, *[_ROWS] * 4, *NO_COURSE[:3], *[_ROWS] * 5),
+    (*[_PACKED] * 3, np.empty((0, 0, 0, 0)), *[_PACKED] * 2, *[_ROWS] * 6),
+)
+"""Of the two kernels' arguments, to compile with."""
+
+
 @cache
 def _kernels() -> tuple[Callable[..., bool], Callable[..., None]]:
-    rows, packed = np.empty((0, 0)), np.empty((0, 0, 0))
-    answer = resolved(_answer, packed, *[rows] * 4, *NO_COURSE[:3], *[rows] * 5)
-    return answer, resolved(_foresee, *[packed] * 3, np.empty((0, 0, 0, 0)), *[packed] * 2, *[rows] * 6)
+    return resolved(answer_sample, *EXAMPLES[0]), resolved(foresee_sample, *EXAMPLES[1])
 
 
 class _Matrices(NamedTuple):
@@ -185,9 +191,9 @@ class Stretch(NamedTuple):
     """Room for `len(estimates)` samples. Those and the `measured` values start at the run's `first_sample`."""
 
     first_sample: int
-    step: Callable[[Floats, Floats], bool]
+    step: "partial[bool]"
     """Takes the next raw sample (1 x meters), and fills an answer (1 x outputs). After False, it is spent."""
-    advance: Callable[[], None]
+    advance: "partial[None]"
     """Call it after each step, once the answer is on its way."""
     raw: Floats
     """Samples x meters. The last columns may be filled beforehand, and are then left out of each sample."""

@@ -120,6 +120,7 @@ class Front:
             courier.join()
 
     def _deliver(self, outgoing: BatchQueue) -> None:
+        priority.step_down()
         while batches := outgoing.queue.take():
             self._pipes.send("batch", batches[0])
 

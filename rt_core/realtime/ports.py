@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from harmoscope.common.errors import DeviceError, HarmoscopeError, InputError
@@ -44,18 +45,13 @@ class Orders(NamedTuple):
     stop_sample: int
 
 
-Step = Callable[[Floats, Floats], bool]
-"""Turns one raw sample (1 x meters) into its outputs (1 x outputs). It returns False, with no outputs, for a
-sample that needs the general path, and is then spent."""
-
-
 class Turn(NamedTuple):
     """What a source needs to answer samples by itself."""
 
     sink: "Sink"
-    step: Step
-    advance: Callable[[], None]
-    """Readies the next step. Call it once an answer has left."""
+    step: "partial[bool]"
+    advance: "partial[None]"
+    """Those of a `Stretch`. A sample that `step` refuses needs the general path."""
     out: Floats
     """It is left holding the last answer."""
     ids: range
@@ -102,7 +98,7 @@ class DeviceSource(ABC):
     def close(self) -> None: ...
 
     def can_relay(self, sink: "Sink") -> bool:
-        """Whether `relay` can serve this sink."""
+        """Whether `relay` can serve this sink. If so, it is made ready to."""
         return False
 
     def relay(self, turn: Turn, latencies_s: list[float]) -> DeviceBlock | None:

@@ -26,6 +26,12 @@ def raise_priority() -> str:
     return "normal"
 
 
+def step_down() -> None:
+    """Let the real-time thread that started this one interrupt it, though no ordinary program may."""
+    if hasattr(os, "sched_setscheduler") and os.sched_getscheduler(0) == os.SCHED_FIFO:
+        os.sched_setparam(0, os.sched_param(_FIFO_PRIORITY - 1))
+
+
 def pin(core: int | None) -> int | None:
     """Keep this thread on one core. Returns it, or None where none was asked for or the system cannot."""
     process = psutil.Process()

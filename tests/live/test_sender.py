@@ -9,8 +9,8 @@ import pytest
 
 from harmoscope import DeviceError
 from harmoscope.io_drivers.devices import open_sink, open_source
+from harmoscope.io_drivers.devices.transport import udp
 from harmoscope.io_drivers.devices.url import Pace
-from harmoscope.rt_core import stretch
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.realtime.gate import Gate
 from harmoscope.rt_core.realtime.loop import Loop
@@ -109,12 +109,17 @@ def test_outputs_equal_the_pipelines_estimates_through_gaps_and_changes(method, 
 
 
 @pytest.mark.parametrize(
-    ("scheme", "pack", "form", "method"),
-    [("opal+udp", opal, "<2xI2x2d", "periodic"), ("villas", villas, ">4xI8x2f", "filter")],
+    ("scheme", "pack", "form", "method", "compiled"),
+    [
+        ("opal+udp", opal, "<2xI2x2d", "periodic", True),
+        ("opal+udp", opal, "<2xI2x2d", "filter", False),
+        ("villas", villas, ">4xI8x2f", "filter", True),
+    ],
 )
-def test_the_path_of_single_packets_gives_the_same_numbers(scheme, pack, form, method, monkeypatch):
-    steps, (answer, foresee) = [], stretch._kernels()
-    monkeypatch.setattr(stretch, "_kernels", lambda: (lambda *args: steps.append(1) or answer(*args), foresee))
+def test_the_path_of_single_packets_gives_the_same_numbers(scheme, pack, form, method, compiled, monkeypatch):
+    relayed, relay = [], udp.UdpSource.relay
+    monkeypatch.setattr(udp.UdpSource, "relay", lambda *args: relayed.append(relay(*args)) or relayed[-1])
+    monkeypatch.setattr(udp, "_COMPILED_RELAY", compiled and udp._COMPILED_RELAY)
     (bench, raw), port, origin, batches, answers = probed_samples(), free_port(), 2**32 - 5000, [], []
     expected, changes = expected_outputs(bench, method, raw, lag_samples=0)
     ids = [*range(7000), *range(7050, 9000)]
@@ -146,7 +151,7 @@ def test_the_path_of_single_packets_gives_the_same_numbers(scheme, pack, form, m
         np.array(answers)[:, 1:], np.c_[expected, [0.25] * START + [0.5] * (9000 - START)], atol=1e-6
     )
     np.testing.assert_array_equal(np.concatenate([batch.samples for batch in batches]), raw[ids])
-    assert len(steps) > 1000
+    assert sum(len(block.samples) for block in relayed if block) > 1000
 
 
 def test_wild_samples_never_pass_the_limit():

@@ -27,7 +27,6 @@ class VillasLayout(PacketLayout):
     header_bytes = 16
     id_offset = 4
     fixed_offsets = (0, 1, 2, 3)
-    is_stamped = True
     most_values = 16000
 
     def __init__(self, address: Address) -> None:

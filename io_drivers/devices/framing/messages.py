@@ -25,8 +25,6 @@ class PacketLayout(ABC):
     fixed_offsets: tuple[int, ...]
     """The header's bytes that are the same in every message of a stream."""
     most_values: int
-    is_stamped = False
-    """Whether a header holds the time at which it is written."""
 
     @abstractmethod
     def read_header(self, data: bytes | bytearray, offset: int) -> tuple[int, int] | None:

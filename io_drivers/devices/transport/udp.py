@@ -32,6 +32,7 @@ _RELAY_S = 0.04  # the longest stay in the sample-by-sample path before the loop
 _MOST_AT_ONCE = 1024  # datagrams in one read, so that a flood cannot hold the loop
 _SPARE_DATAGRAMS = 4  # of the largest size, that a read may take beyond what it wants
 _LINUX = sys.platform == "linux"
+_COMPILED_RELAY = _LINUX and sys.maxsize > 2**32  # the kernel knows a 64-bit Linux's calls
 
 # Linux's socket options, which the socket module does not name.
 _SO_RCVBUFFORCE = 33
@@ -144,7 +145,13 @@ class UdpSource(NumberedSource):
         return datagrams, arrived_s
 
     def can_relay(self, sink: Sink) -> bool:
-        return self._block_samples == 1 and isinstance(sink, UdpSink)
+        if not (self._block_samples == 1 and isinstance(sink, UdpSink)):
+            return False
+        if _COMPILED_RELAY and sink.encoder.in_place is not None:
+            from harmoscope.io_drivers.devices.transport import udp_kernel
+
+            udp_kernel.warm_up()
+        return True
 
     def relay(self, turn: Turn, latencies_s: list[float]) -> DeviceBlock | None:
         sink, step, advance, out, ids, until_s = turn
@@ -154,20 +161,16 @@ class UdpSource(NumberedSource):
             return None
         # Where the wire's numbers are this machine's own, the kernel works in the packets themselves.
         values, picked = np.frombuffer(buffer, layout.value, width, layout.header_bytes), self._messages.slots
-        in_place = as_row(values, picked)
+        in_place, encoder = as_row(values, picked), sink.encoder
         raw = np.empty((1, len(picked))) if in_place is None else in_place
-        encoder = sink.encoder
         reply, reply_width, write_header = encoder.buffer, encoder.width, encoder.layout.write_header
         estimates = out if encoder.in_place is None else encoder.in_place
         receive, send, read_header, clock = self._socket.recv_into, sink.link.send, layout.read_header, perf_counter
         size, note, answered = layout.size(width), latencies_s.append, bytearray()
         packet, deadline_s, first_id = memoryview(buffer)[:size], clock() + _RELAY_S, order.next_id
-        shift = (ids.start & ID_MASK) - first_id
-        expected, stamps = bytearray(layout.header_bytes), encoder.layout.is_stamped
-        for sample_id in range(first_id, min(first_id + len(ids), ID_MASK + 1)):
-            # Python is slow just after a wait, so all that can be is done before it.
-            layout.write_header(expected, sample_id, width)
-            write_header(reply, sample_id + shift, reply_width)
+        shift, most = (ids.start & ID_MASK) - first_id, min(len(ids), ID_MASK + 1 - first_id)
+        compiled = _COMPILED_RELAY and in_place is not None and estimates is not out
+        for sample_id in range(first_id, first_id + (1 if compiled else most)):
             try:
                 received = receive(buffer)
             except OSError:
@@ -175,19 +178,17 @@ class UdpSource(NumberedSource):
             arrived_s = clock()
             if in_place is None:
                 raw[0] = values[picked]
-            is_next = buffer.startswith(expected) or read_header(buffer, 0) == (sample_id, width)
-            if not (is_next and received == size and arrived_s < until_s and step(raw, estimates)):
+            usual = arrived_s < until_s and received == size and read_header(buffer, 0) == (sample_id, width)
+            if not (usual and step(raw, estimates)):
                 self._deferred = bytes(buffer[:received])
                 break
             if estimates is out:
                 encoder.fill(out)
-            if stamps:
-                write_header(reply, sample_id + shift, reply_width)
+            write_header(reply, sample_id + shift, reply_width)
             try:
                 send(reply)
             except OSError:
-                with suppress(DeviceError):  # the sender learns of that at its next ordinary write
-                    sink.write(sample_id + shift, estimates)
+                _send_again(sink, sample_id + shift, estimates)
             note(clock() - arrived_s)
             advance()
             answered += packet
@@ -196,8 +197,20 @@ class UdpSource(NumberedSource):
                 break
         if not answered:
             return None
+        samples = self._messages.values(bytes(answered), 0, len(answered) // size, width)
+        if compiled:  # the first packet and its answer show what the headers are like
+            from harmoscope.io_drivers.devices.transport.udp_kernel import End, answer_packets
+
+            source_end = End(self._socket.fileno(), layout, buffer, raw)
+            sink_end = End(sink.link.fileno(), encoder.layout, reply, estimates)
+            more = answer_packets(source_end, sink_end, size, turn, most - 1, deadline_s)
+            samples, self._deferred = np.concatenate([samples, more.samples]), more.unanswered
+            received_s = float(more.arrivals_s.max(initial=received_s))
+            latencies_s += more.latencies_s.tolist()
+            if not more.sent:
+                _send_again(sink, first_id + shift + len(samples) - 1, estimates)
         out[:] = estimates
-        block = order.pass_by(self._messages.values(bytes(answered), 0, len(answered) // size, width), received_s)
+        block = order.pass_by(samples, received_s)
         block.more = True
         return block
 
@@ -210,6 +223,11 @@ class UdpSource(NumberedSource):
                 dropped = struct.unpack("9I", self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]
                 block.overrun, self._dropped = dropped != self._dropped, dropped
         return block
+
+
+def _send_again(sink: Sink, sample_id: int, values: Floats) -> None:
+    with suppress(DeviceError):  # the sender learns of that at its next ordinary write
+        sink.write(sample_id, values)
 
 
 class UdpSink(Sink):
