@@ -33,6 +33,10 @@ class Retuning:
         self._rest_samples = max(epoch_samples * self._budget.rest_epochs, least_samples)
 
     @property
+    def turn(self) -> int:
+        return self.span.stop
+
+    @property
     def horizon(self) -> int | None:
         return max(self.span.start - (_EPOCH_SPANS - 1) * len(self.span), 0) if self._holds_back else None
 
@@ -79,6 +83,10 @@ class BackgroundRetuning:
         self._aside.start()
         self._job: tuple[Configuration, Job[Findings]] | None = None
         self.span = self._retuning.span
+
+    @property
+    def turn(self) -> int:
+        return self.span.stop
 
     def look(self, samples: Floats, configuration: Configuration) -> Findings:
         if self._job is None:

@@ -5,6 +5,7 @@ Watchers look at spans on a fixed grid of sample numbers, in order, so their dec
 
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Protocol
 
 from harmoscope.common.types import Floats
@@ -13,6 +14,7 @@ from harmoscope.rt_core.events import Event
 from harmoscope.rt_core.kalman.bank import Change, Configuration, Designs
 
 Findings = tuple[list[Change], list[Event]]
+_TURN = attrgetter("turn")
 _MOST_RECENT = 32  # changes: more than the watchers can decide within their horizon
 
 
@@ -20,6 +22,10 @@ class Watcher(Protocol):
     @property
     def span(self) -> range:
         """The samples that it wants to see next."""
+
+    @property
+    def turn(self) -> int:
+        """Watchers look in the order of these samples. It is the span's end, unless that only skims ahead."""
 
     @property
     def horizon(self) -> int | None:
@@ -62,14 +68,14 @@ class Supervisor:
         return changes, events
 
     def _due(self, final: bool) -> Watcher | None:
-        """The one whose span ends first. At the record's end, those that estimates wait for see what there is."""
-        due, end = None, self._samples.end
-        for watcher in self._watchers:
-            span = watcher.span
-            ready = span.stop <= end or (final and watcher.horizon is not None and span.start < end)
-            if ready and (due is None or span.stop < due.span.stop):
-                due = watcher
-        return due
+        """The one whose turn it is. At the record's end, those that estimates wait for see what there is."""
+        end = self._samples.end
+        for watcher in sorted(self._watchers, key=_TURN):
+            if watcher.span.stop <= end or (final and watcher.horizon is not None and watcher.span.start < end):
+                return watcher
+            if not final:
+                break
+        return None
 
     def _for_good(self, change: Change) -> list[Change]:
         """A decision outranks earlier ones, so it is repeated wherever one of those would take effect after it."""
@@ -89,4 +95,4 @@ class Supervisor:
         horizons = [horizon for watcher in self._watchers if (horizon := watcher.horizon) is not None]
         self.horizon = min(horizons, default=None)
         self._samples.forget_before(min(watcher.span.start for watcher in self._watchers))
-        return min(watcher.span.stop for watcher in self._watchers)
+        return min(self._watchers, key=_TURN).span.stop

@@ -47,12 +47,12 @@ class Decisions:
     def __init__(self, designs: Designs, start_s: float, *, holds_back: bool) -> None:
         self._designs, self._start_s, self._holds_back = designs, start_s, holds_back
         self._configurations = deque([(0, designs.initial)], maxlen=_MOST_CONFIGURATIONS)
-        self.begin(range(0), designs.initial)
+        self.begin(range(0), designs.initial, 0)
 
-    def begin(self, span: range, configuration: Configuration) -> None:
-        """A look at these samples begins."""
+    def begin(self, span: range, configuration: Configuration, turn: int) -> None:
+        """A look at these samples begins. The configuration rests on none after the sample `turn`."""
         if configuration is not self._configurations[-1][1]:
-            self._configurations.append((span.stop, configuration))
+            self._configurations.append((turn, configuration))
         self._span, self.configuration = span, configuration
         self.changes: list[Change] = []
         self.events: list[Event] = []

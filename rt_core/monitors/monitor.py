@@ -111,6 +111,11 @@ class Monitor:
         self._plan(_CALM_CYCLES)
 
     @property
+    def turn(self) -> int:
+        """So no gain is tuned on a fault that close looks would have named by then."""
+        return min(self.span.stop, self._cursor + _CALM_CYCLES * self._cycles.length)
+
+    @property
     def horizon(self) -> int | None:
         return self.span.start if self._holds_back else None
 
@@ -124,7 +129,7 @@ class Monitor:
         if len(samples) < len(self.span):  # the record has ended
             self.span = range(self.span.stop, self.span.stop + 1)
             return self._go_back() if count > _CALM_CYCLES else ([], [])
-        self._decisions.begin(self.span, configuration)
+        self._decisions.begin(self.span, configuration, self.turn)
         self._samples, status = samples, self.status[self._cursor : self.span.stop]
         new = samples[self._cursor - self.span.stop :]
         fitted, marked = self._cycles.fit(new), np.count_nonzero(status)

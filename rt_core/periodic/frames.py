@@ -7,10 +7,12 @@ lets no ringing or decaying offset leak into the high orders, where the network'
 import cmath
 import math
 from collections import deque
+from functools import lru_cache
 
 import numpy as np
 
 from harmoscope.common.types import Complexes, Floats, Ints
+from harmoscope.models.statespace.kalman import FilterModel
 from harmoscope.rt_core.dsp.fourier import fourier_sums
 from harmoscope.rt_core.dsp.gaps import by_straight_lines
 from harmoscope.rt_core.kalman.bank import Design
@@ -43,10 +45,14 @@ def frame_phasors(samples: Floats, cycles_per_sample: float, top: int) -> Comple
 
 def ahead_rad(design: Design, fundamentals: Complexes, others: Complexes) -> float:
     """Between two frames of the meters in use. By the voltages if any, since a load hardly moves their phase."""
-    metered = [design.model.bench.quantities[name] for name in design.model.meters]
+    return cmath.phase(np.vdot(others, _phase_weights(design.model) * fundamentals))
+
+
+@lru_cache(maxsize=1)
+def _phase_weights(model: FilterModel) -> Floats:
+    metered = [model.bench.quantities[name] for name in model.meters]
     unit = "V" if any(quantity.unit == "V" for quantity in metered) else "A"
-    weights = np.array([(quantity.unit == unit) / quantity.base**2 for quantity in metered])
-    return cmath.phase(np.vdot(others, weights * fundamentals))
+    return np.array([(quantity.unit == unit) / quantity.base**2 for quantity in metered])
 
 
 def _octave_powers(phasors: Complexes) -> Floats:

@@ -7,6 +7,7 @@ import pytest
 
 import harmoscope
 from harmoscope.io_drivers.plant import Plant
+from harmoscope.rt_core.kalman import steady
 from harmoscope.rt_core.pipeline import Pipeline
 from support.records import edited
 
@@ -35,3 +36,18 @@ def test_single_samples_give_what_one_block_does_through_a_spike_a_gap_and_a_dip
     ours, right = ([each.phasors for block in blocks for each in block.spectra] for blocks in (found, expected))
     np.testing.assert_allclose(ours, right, atol=1e-6)
     assert sys.getswitchinterval() == interval_s
+
+
+@pytest.mark.parametrize("modal", [True, False])
+def test_a_stretch_gives_what_a_block_does_with_a_meter_that_only_validates(modal, monkeypatch):
+    if not modal:
+        monkeypatch.setattr(steady, "eigenbasis", lambda _: None)
+    bench = edited("five_node", ('signal = "i_G2"', 'signal = "i_G2"\nrole = "validate"'))
+    raw = Plant(bench, 1).advance(10300)[0]
+    whole, single = (harmoscope.Estimator(bench) for _ in range(2))
+    expected, calls = whole.process(raw).waveforms[-300:], []
+    single.process(raw[:-300])
+    process = Pipeline.process
+    monkeypatch.setattr(Pipeline, "process", lambda *given, **more: calls.append(1) or process(*given, **more))
+    np.testing.assert_allclose(np.vstack([single.process(row).waveforms for row in raw[-300:]]), expected, atol=1e-7)
+    assert len(calls) < 20

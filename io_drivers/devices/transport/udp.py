@@ -32,7 +32,7 @@ _RELAY_S = 0.04  # the longest stay in the sample-by-sample path before the loop
 _MOST_AT_ONCE = 1024  # datagrams in one read, so that a flood cannot hold the loop
 _SPARE_DATAGRAMS = 4  # of the largest size, that a read may take beyond what it wants
 _LINUX = sys.platform == "linux"
-_COMPILED_RELAY = _LINUX and sys.maxsize > 2**32  # the kernel knows a 64-bit Linux's calls
+_COMPILED_RELAY = _LINUX and sys.maxsize > 2**32 and sys.byteorder == "little"  # as its kernel takes for granted
 
 # Linux's socket options, which the socket module does not name.
 _SO_RCVBUFFORCE = 33

@@ -1,6 +1,6 @@
 """Answers UDP packets with no Python between a packet and its answer, which would take as long as the filter does.
 
-It runs on Linux, where `perf_counter` is the monotonic clock. Headers may differ in nothing but their ids.
+It runs on Linux, where `perf_counter` is the monotonic clock, for packets whose numbers are the machine's own.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ _receive: Any = types.ExternalFunction("recv", _TRANSFER)
 _send: Any = types.ExternalFunction("send", _TRANSFER)
 _clock_gettime: Any = types.ExternalFunction("clock_gettime", types.intc(types.intc, types.uintp))
 _CLOCK_MONOTONIC = 1
+_ID_BYTES = 4  # the lowest first
 
 
 @inner(inlined=True)
@@ -28,8 +29,8 @@ def _now_s(timespec: Ints) -> float:
 
 
 @inner(inlined=True)
-def _count_up(message: np.ndarray, id_bytes: Ints) -> None:
-    for at in id_bytes:
+def _count_up(message: np.ndarray, id_at: int) -> None:
+    for at in range(id_at, id_at + _ID_BYTES):
         message[at] += 1
         if message[at]:
             break
@@ -39,7 +40,8 @@ def _count_up(message: np.ndarray, id_bytes: Ints) -> None:
 def _answer_packets(
     sockets: tuple[int, int],
     messages: tuple[np.ndarray, np.ndarray, np.ndarray],
-    id_bytes: tuple[Ints, Ints],
+    ids_at: tuple[int, int],
+    checked: Ints,
     size: int,
     step: tuple[Any, ...],
     advance: tuple[Any, ...],
@@ -50,12 +52,12 @@ def _answer_packets(
     """`messages` are the last header, the room for a packet, and the last answer. `step` ends with their values."""
     (header, packet, reply), sample, (until_s, deadline_s) = messages, step[-2], limits_s
     for count in range(len(log)):
-        _count_up(header, id_bytes[0])
-        _count_up(reply, id_bytes[1])
+        _count_up(header, ids_at[0])
+        _count_up(reply, ids_at[1])
         received = _receive(sockets[0], packet.ctypes.data, len(packet), 0)
         arrived_s = _now_s(timespec)
         usual = received == size and arrived_s < until_s
-        for at in range(len(header)):
+        for at in checked:
             usual &= packet[at] == header[at]
         if not (usual and answer_sample(*step)):
             return count, received, True
@@ -91,11 +93,12 @@ class Answered(NamedTuple):
 def answer_packets(source: End, sink: End, size: int, turn: Turn, most: int, deadline_s: float) -> Answered:
     """Go on from a packet of this `size` that has been answered, for so many more or until the deadline."""
     packet, reply = (np.frombuffer(end.message, np.uint8) for end in (source, sink))
-    log = np.empty((most, 2 + source.values.size))
+    log, id_at = np.empty((most, 2 + source.values.size)), source.layout.id_offset
     count, received, sent = _answer_packets(
         (source.descriptor, sink.descriptor),
         (packet[: source.layout.header_bytes].copy(), packet, reply),
-        (_id_bytes(source.layout), _id_bytes(sink.layout)),
+        (id_at, sink.layout.id_offset),
+        np.array([*source.layout.fixed_offsets, *range(id_at, id_at + _ID_BYTES)]),
         size,
         (*turn.step.args, source.values, sink.values),
         turn.advance.args,
@@ -107,12 +110,6 @@ def answer_packets(source: End, sink: End, size: int, turn: Turn, most: int, dea
     return Answered(log[:count, 0], log[:count, 1], log[:count, 2:], unanswered, sent)
 
 
-def _id_bytes(layout: PacketLayout) -> Ints:
-    """The places of a header's id, from its lowest byte."""
-    places = np.arange(layout.id_type.itemsize)
-    return layout.id_offset + (places if layout.id_type.str[0] == "<" else places[::-1])
-
-
 def warm_up() -> None:
     message, places, none = np.empty(0, np.uint8), np.empty(0, np.int64), np.empty((0, 0))
-    _answer_packets((0, 0), (message, message, message), (places, places), 0, *EXAMPLES, (0.0, 0.0), places, none)
+    _answer_packets((0, 0), (message, message, message), (0, 0), places, 0, *EXAMPLES, (0.0, 0.0), places, none)
