@@ -42,7 +42,7 @@ STAGES: dict[str, tuple[list[tuple[type, str]], int, int]] = {
     "conditioning": ([(Conditioner, "process")], 8 * METERS, 2 * METERS),
     "tuning": ([(Retuning, "look")], 4 * METERS, METERS // 3),
     "monitors": ([(Monitor, "look")], (TOP_ORDER + 1) * METERS, METERS),
-    "smoother": ([(Engine, "pull")], STATES * (4 * METERS + 4 + 2 * SIGNALS), METERS + SIGNALS),
+    "smoother": ([(Engine, "process")], STATES * (4 * METERS + 4 + 2 * SIGNALS), METERS + SIGNALS),
     "windows, FFT and dips": ([(SpectrumStage, "process")], TAPS * (TAPS + METERS), METERS + SIGNALS),
     "orders and error bars": ([(SpectrumSolver, "solve"), (SpectrumSolver, "as_written")], 0, 0),
     "metered signals": ([(ReadingBlend, "correct_waves"), (ReadingBlend, "correct_spectrum")], 5 * METERS, SIGNALS),

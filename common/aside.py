@@ -27,11 +27,14 @@ _turn_ends_s = 0.0
 class Job(Generic[_T]):
     def __init__(self, future: Future[_T]) -> None:
         self._future, self.done = future, future.done
+        self._results: list[_T] = []
 
     def result(self) -> _T:
-        if not self.done():
-            _clear.set()
-        return self._future.result()
+        if not self._results:
+            if not self.done():
+                _clear.set()
+            self._results.append(self._future.result())
+        return self._results[0]
 
 
 class Aside:

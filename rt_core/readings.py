@@ -5,6 +5,7 @@ mostly the model's error, so only the explained share of it is taken off: Wiener
 """
 
 import math
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -126,6 +127,7 @@ class ReadingBlend:
         self._gain_variances = np.square(errors)
         self._memory = np.zeros((_MEAN + 1, len(self._fed)))
         self._next = 0
+        self._variances = lru_cache(maxsize=1)(partial(_noise_variances, len(self._fed)))
 
     def warm_up(self) -> None:
         none, rows, phasors = np.empty(0), np.empty((0, 1)), np.empty((0, 0), complex)
@@ -151,8 +153,9 @@ class ReadingBlend:
         noise = self._variances(design) * (2 / (end - start)), self._gain_variances, np.empty(evens)
         _correct_orders(self._fed, self._rows, *noise, spectrum.measured, spectrum.phasors)
 
-    def _variances(self, design: Design) -> Floats:
-        """Of each fed meter's noise; NaN while it is set aside."""
-        variances = np.full(len(self._fed), np.nan)
-        variances[design.columns] = design.gain.variances
-        return variances
+
+def _noise_variances(count: int, design: Design) -> Floats:
+    """Of so many fed meters; NaN for one that is set aside."""
+    variances = np.full(count, np.nan)
+    variances[design.columns] = design.gain.variances
+    return variances

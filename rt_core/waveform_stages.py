@@ -102,9 +102,8 @@ class WaveformStages:
             self._engine.schedule(change)
         changes, self._repeated = self._repeated + changes, []
         filled = None if values is block.values else status == Status.FILLED
-        self._engine.push(self.conditioner.fed(block.values), filled, whole=self._ordinary)
-        first = self._engine.position
-        padded = self._engine.pull(before=self._supervisor.horizon, final=final)
+        first, fed, horizon = self._engine.position, self.conditioner.fed(block.values), self._supervisor.horizon
+        padded = self._engine.process(fed, filled, whole=self._ordinary, before=horizon, final=final)
         estimates = padded[:, : len(self._designs.signals)]  # kernels are given contiguous rows, and compiled once
         measured = self._measured.exchange(values, self._engine.position)
         filtered = Filtered(block.status, changes, padded, measured)
@@ -112,8 +111,7 @@ class WaveformStages:
         if self._withholding:
             self._withholding.judge(first, estimates, measured, self._engine.history)
         if self._periodic:
-            fed = self.conditioner.fed(measured)
-            padded = estimates = self._periodic.process(estimates, fed, self._engine.history)
+            padded = estimates = self._periodic.process(estimates, self.conditioner.fed(measured), self._engine.history)
         if self._readings:
             self._readings.correct_waves(first, padded, measured, self._engine.history)
             for spectrum in spectra:

@@ -46,7 +46,7 @@ class SampleBuffer:
         """Append `rows`, but copy only those that a slice joins to earlier ones, and those still held at the end."""
         self._uncopied = self.end
         self.extend(len(rows))
-        self._lent = rows = np.ascontiguousarray(rows)
+        self._lent = rows = rows if rows.flags.carray else rows.copy()  # so that kernels are compiled once
         try:
             yield
         finally:

@@ -13,7 +13,7 @@ from harmoscope.common.types import Floats
 def _add_squares(
     values: Floats, starts: tuple[int, int, int], weights: tuple[float, float, float], count: int, sums: Floats
 ) -> None:
-    """`sums` has WIDTH places for each column, and the first of them gets the whole. A NaN counts as zero."""
+    """`sums` has WIDTH places for each column, and the first of them gets their mean. A NaN counts as zero."""
     first, second, third = starts
     whole = count - count % len(sums)
     for place in range(0, len(sums), WIDTH):
@@ -29,6 +29,8 @@ def _add_squares(
         sums[n - whole] += value * value if value == value else 0.0
     for n in range(len(sums) - 1, len(sums) // WIDTH - 1, -1):
         sums[n - len(sums) // WIDTH] += sums[n]
+    for n in range(len(sums) // WIDTH):
+        sums[n] /= max(count // (len(sums) // WIDTH), 1)
 
 
 def difference_powers(samples: Floats, rows: Sequence[int], weights: tuple[float, float, float], count: int) -> Floats:
@@ -37,7 +39,7 @@ def difference_powers(samples: Floats, rows: Sequence[int], weights: tuple[float
     sums, (first, second, third) = np.zeros(WIDTH * columns), rows
     starts = first * columns, second * columns, third * columns
     _add_squares(samples.ravel(), starts, weights, max(count, 0) * columns, sums)
-    return sums[:columns] / max(count, 1)
+    return sums[:columns]
 
 
 def warm_up() -> None:

@@ -18,6 +18,8 @@ from harmoscope.rt_core.kalman.initial_state import opening_state
 from harmoscope.rt_core.kalman.steps import UNWATCHED, Watch, expect, new_detector, no_detector
 from harmoscope.rt_core.kalman.time_varying import VaryingFilter
 
+_WORTH_BORROWING_SAMPLES = 2**14  # fewer take less time to copy than a further call does
+
 
 class Engine:
     """The filter or smoother of one run. Which kernel reports a sample depends on the data alone, not on blocks.
@@ -59,24 +61,35 @@ class Engine:
         while len(self.history) > 1 and self.history[1][0] <= sample:
             self.history.popleft()
 
-    def push(self, samples: Floats, filled: Bools | None = None, *, whole: bool = False) -> None:
-        """Add samples x fed meters in V and A, with NaN where a value is missing. `filled` marks made-up values.
-
-        Samples that are known to be `whole` need not be searched for NaN.
-        """
-        if filled is not None:
-            rows = np.flatnonzero(filled.any(axis=1))
-            self._filled.extend(zip((rows + self._samples.end).tolist(), filled[rows], strict=True))
-        if not whole and np.isnan(np.vdot(samples, samples)):
-            gaps = stretches(np.isnan(samples).any(axis=1)) + self._samples.end
-            self._incomplete.extend((start, stop) for start, stop in gaps.tolist())
-        self._samples.append(samples)
-
-    def pull(self, *, before: int | None = None, final: bool = False) -> Floats:
+    def process(
+        self,
+        samples: Floats,
+        filled: Bools | None = None,
+        *,
+        whole: bool = False,
+        before: int | None = None,
+        final: bool = False,
+    ) -> Floats:
         """Estimates (samples x padded signals) of all that the lag allows, or up to the sample `before`.
 
-        With `final`, the last samples are reported too, each with as much lag as the record has left.
+        `samples` x fed meters are in V and A, with NaN where a value is missing unless they are known to be `whole`.
+        `filled` marks made-up values. With `final`, the last samples are reported too, with what lag there is left.
         """
+        seam = self._samples.end
+        if filled is not None:
+            rows = np.flatnonzero(filled.any(axis=1))
+            self._filled.extend(zip((rows + seam).tolist(), filled[rows], strict=True))
+        if not whole and np.isnan(np.vdot(samples, samples)):
+            gaps = stretches(np.isnan(samples).any(axis=1)) + seam
+            self._incomplete.extend((start, stop) for start, stop in gaps.tolist())
+        if len(samples) < _WORTH_BORROWING_SAMPLES:
+            self._samples.append(samples)
+            return self._estimates(before, 0, final=final)
+        with self._samples.borrowing(samples):
+            return self._estimates(before, seam, final=final)
+
+    def _estimates(self, before: int | None, seam: int, *, final: bool) -> Floats:
+        """A kernel stops at the `seam`, so that the samples after it are read where they lie."""
         first, end = self.position, self._samples.end - (0 if final else self._lag)
         end = max(first, end if before is None else min(end, before))
         for change in () if final else self._pending:
@@ -89,6 +102,7 @@ class Engine:
             while self._pending and self._pending[0].sample <= self.position:
                 self._apply(self._pending.pop(0))
             stop = min(end, self._pending[0].sample) if self._pending else end
+            stop = min(stop, seam) if self.position < seam else stop
             self._advance(out[self.position - first : stop - first])
         self._samples.forget_before(self.position)
         return out

@@ -221,9 +221,8 @@ class Sender:
         self._take_changes()
         values = self._conditioner.process(raw, final=final).values
         self._measured.append(values)
-        engine.push(self._conditioner.fed(values))
         first = engine.position
-        estimates = engine.pull(final=final)[:, : len(self._designs.signals)]
+        estimates = engine.process(self._conditioner.fed(values), final=final)[:, : len(self._designs.signals)]
         measured = self._conditioner.fed(self._measured[first : engine.position])
         self._measured.forget_before(engine.position)
         values = estimates[:, :outputs]

@@ -300,7 +300,7 @@ def test_a_run_that_cannot_keep_up_is_told_what_to_change(monkeypatch, settings,
     def costing(method, cost_s):
         return lambda *args, **options: spent_s.append(cost_s) or method(*args, **options)
 
-    monkeypatch.setattr(Engine, "pull", costing(Engine.pull, 0.036))
+    monkeypatch.setattr(Engine, "process", costing(Engine.process, 0.036))
     monkeypatch.setattr(PeriodicStage, "process", costing(PeriodicStage.process, 0.18))
     monkeypatch.setattr(capacity, "thread_time", lambda: sum(spent_s))
     text = capacity.overload_warning(Pipeline(make_bench(), rate_hz, Settings(**settings)))
