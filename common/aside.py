@@ -80,12 +80,13 @@ def giving_way() -> Iterator[None]:
     with _lock:
         _intervals_s.append(sys.getswitchinterval())
         sys.setswitchinterval(min(_SWITCH_S, _intervals_s[0]))
-    profiler = sys.getprofile()
-    sys.setprofile(profiler or _halt)  # which Python calls at each call and return in this thread
+    if hooked := sys.getprofile() is None:  # a profiler such as cProfile could not be put back
+        sys.setprofile(_halt)  # which Python calls at each call and return in this thread
     try:
         yield
     finally:
-        sys.setprofile(profiler)
+        if hooked:
+            sys.setprofile(None)
         with _lock:
             own_s = _intervals_s.pop()
             if not _intervals_s:

@@ -170,7 +170,6 @@ class _Matrices(NamedTuple):
     """From x | r to the signals."""
 
 
-@lru_cache(maxsize=2)
 def _matrices(steady: SteadyFilter, columns: tuple[int, ...], meters: int, signals: int) -> _Matrices:
     sequential, using, places = steady.gain.sequential, np.eye(meters)[list(columns)], np.eye(meters, len(columns))
     unmixing, drive = places @ sequential.unmixing, steady.h.T @ steady.gain.precision @ sequential.mixing @ places.T
@@ -214,6 +213,7 @@ class Stretches:
     ) -> None:
         self._designs, self._spikes, self._engine, self._periodic = designs, conditioner.spikes, engine, periodic
         self._measured, bench = measured, designs.bench
+        self._matrices = lru_cache(maxsize=2)(_matrices)  # its own, or several runs would push each other's out
         probes, bases = Probes.of(bench.meters), [bench.quantities[meter.signal].base for meter in bench.meters]
         largest = np.minimum(ABSURD_PU / 2 * np.abs(bases / probes.scale), probes.clipping_v)
         self._probes, self._delayed = (
@@ -245,7 +245,7 @@ class Stretches:
         columns = [fed[column] for column in engine.design.columns]
         outputs = np.empty((_CLOCK, 0)) if outputs is None else outputs
         states, signals = steady.states, min(padded(outputs.shape[1]) or len(steady.from_x), len(steady.from_x))
-        own, *matrices = _matrices(steady, tuple(columns), meters, signals)
+        own, *matrices = self._matrices(steady, tuple(columns), meters, signals)
         rows = np.empty((lag + len(waiting) + samples + 1, 2 * (states + meters)))
         values, raw = rows[:, -2 * meters : -meters], rows[:, -meters:]
         values[:lag], raw[: len(waiting)] = measured, waiting

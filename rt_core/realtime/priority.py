@@ -29,7 +29,8 @@ def raise_priority() -> str:
 def step_down() -> None:
     """Let the real-time thread that started this one interrupt it, though no ordinary program may."""
     if hasattr(os, "sched_setscheduler") and os.sched_getscheduler(0) == os.SCHED_FIFO:
-        os.sched_setparam(0, os.sched_param(_FIFO_PRIORITY - 1))
+        own = os.sched_getparam(0).sched_priority  # it may be inherited, and the most that is allowed
+        os.sched_setparam(0, os.sched_param(max(own - 1, os.sched_get_priority_min(os.SCHED_FIFO))))
 
 
 def pin(core: int | None) -> int | None:

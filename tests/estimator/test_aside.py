@@ -1,3 +1,4 @@
+import cProfile
 import sys
 import threading
 
@@ -21,3 +22,10 @@ def test_a_job_goes_on_if_the_right_of_way_is_held_for_long():
     with right_of_way():
         Aside("test").submit(lambda: done.set())
         assert done.wait(60)
+
+
+def test_a_profiler_of_the_jobs_thread_stays_in_place():
+    profiler = cProfile.Profile()
+    with profiler, aside.giving_way():
+        sorted([])
+    assert any("sorted" in str(entry.code) for entry in profiler.getstats())

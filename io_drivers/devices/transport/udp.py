@@ -75,10 +75,7 @@ class UdpSource(NumberedSource):
         if _LINUX:
             with suppress(OSError):
                 link.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
-            # Python's own timeout costs a second system call for each packet.
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, round(POLL_S * 1e6)))
-        else:
-            link.settimeout(POLL_S)
+        _wait_at_most(link, POLL_S)
         return link
 
     def start(self) -> None:
@@ -154,23 +151,65 @@ class UdpSource(NumberedSource):
         return True
 
     def relay(self, turn: Turn, latencies_s: list[float]) -> DeviceBlock | None:
+        if not self._sequencer.in_step or self._deferred is not None:
+            return None
+        if (left_s := turn.until_s - perf_counter()) >= POLL_S:
+            return self._relay(turn, latencies_s)
+        _wait_at_most(self._socket, max(left_s, _SHORTEST_NAP_S))  # no safe value can be sent during the turn
+        try:
+            return self._relay(turn, latencies_s)
+        finally:
+            _wait_at_most(self._socket, POLL_S)
+
+    def _relay(self, turn: Turn, latencies_s: list[float]) -> DeviceBlock | None:
+        sink, layout, deadline_s = turn.sink, self._messages.layout, perf_counter() + _RELAY_S
+        assert isinstance(sink, UdpSink)
+        most, encoder = min(len(turn.ids), ID_MASK + 1 - self._sequencer.next_id), sink.encoder
+        # Where the wire's numbers are this machine's own, the kernels work in the packets themselves.
+        raw, estimates = as_row(self._values(), self._messages.slots), encoder.in_place
+        compiled = _COMPILED_RELAY and raw is not None and estimates is not None
+        samples, received_s = self._answer(turn, raw, 1 if compiled else most, deadline_s, latencies_s)
+        if not len(samples):
+            return None
+        if compiled:  # the first packet and its answer have shown what the headers are like
+            from harmoscope.io_drivers.devices.transport.udp_kernel import End, answer_packets
+
+            assert raw is not None and estimates is not None
+            source_end = End(self._socket.fileno(), layout, self._buffer, raw)
+            sink_end = End(sink.link.fileno(), encoder.layout, encoder.buffer, estimates)
+            more = answer_packets(source_end, sink_end, layout.size(self._messages.width), turn, most - 1, deadline_s)
+            samples, self._deferred = np.concatenate([samples, more.samples]), more.unanswered
+            received_s = float(more.arrivals_s.max(initial=received_s))
+            latencies_s += more.latencies_s.tolist()
+            if not more.sent:
+                _send_again(sink, turn.ids[len(samples) - 1], estimates)
+        if estimates is not None:
+            turn.out[:] = estimates
+        block = self._sequencer.pass_by(samples, received_s)
+        block.more = True
+        return block
+
+    def _values(self) -> np.ndarray:
+        """A view of all those of the packet in the buffer."""
+        layout = self._messages.layout
+        return np.frombuffer(self._buffer, layout.value, self._messages.width, layout.header_bytes)
+
+    def _answer(
+        self, turn: Turn, in_place: Floats | None, most: int, deadline_s: float, latencies_s: list[float]
+    ) -> tuple[Floats, float]:
+        """Answer so many usual packets from Python. Returns their samples, and when the last one came."""
         sink, step, advance, out, ids, until_s = turn
         assert isinstance(sink, UdpSink)
-        order, layout, width, buffer = self._sequencer, self._messages.layout, self._messages.width, self._buffer
-        if not order.in_step or self._deferred is not None:
-            return None
-        # Where the wire's numbers are this machine's own, the kernel works in the packets themselves.
-        values, picked = np.frombuffer(buffer, layout.value, width, layout.header_bytes), self._messages.slots
-        in_place, encoder = as_row(values, picked), sink.encoder
+        layout, width, buffer, encoder = self._messages.layout, self._messages.width, self._buffer, sink.encoder
+        values, picked = self._values(), self._messages.slots
         raw = np.empty((1, len(picked))) if in_place is None else in_place
         reply, reply_width, write_header = encoder.buffer, encoder.width, encoder.layout.write_header
         estimates = out if encoder.in_place is None else encoder.in_place
         receive, send, read_header, clock = self._socket.recv_into, sink.link.send, layout.read_header, perf_counter
-        size, note, answered = layout.size(width), latencies_s.append, bytearray()
-        packet, deadline_s, first_id = memoryview(buffer)[:size], clock() + _RELAY_S, order.next_id
-        shift, most = (ids.start & ID_MASK) - first_id, min(len(ids), ID_MASK + 1 - first_id)
-        compiled = _COMPILED_RELAY and in_place is not None and estimates is not out
-        for sample_id in range(first_id, first_id + (1 if compiled else most)):
+        size, note, answered, received_s = layout.size(width), latencies_s.append, bytearray(), 0.0
+        packet, first_id = memoryview(buffer)[:size], self._sequencer.next_id
+        shift = (ids.start & ID_MASK) - first_id
+        for sample_id in range(first_id, first_id + most):
             try:
                 received = receive(buffer)
             except OSError:
@@ -195,24 +234,8 @@ class UdpSource(NumberedSource):
             received_s = arrived_s
             if arrived_s > deadline_s:
                 break
-        if not answered:
-            return None
-        samples = self._messages.values(bytes(answered), 0, len(answered) // size, width)
-        if compiled:  # the first packet and its answer show what the headers are like
-            from harmoscope.io_drivers.devices.transport.udp_kernel import End, answer_packets
-
-            source_end = End(self._socket.fileno(), layout, buffer, raw)
-            sink_end = End(sink.link.fileno(), encoder.layout, reply, estimates)
-            more = answer_packets(source_end, sink_end, size, turn, most - 1, deadline_s)
-            samples, self._deferred = np.concatenate([samples, more.samples]), more.unanswered
-            received_s = float(more.arrivals_s.max(initial=received_s))
-            latencies_s += more.latencies_s.tolist()
-            if not more.sent:
-                _send_again(sink, first_id + shift + len(samples) - 1, estimates)
-        out[:] = estimates
-        block = order.pass_by(samples, received_s)
-        block.more = True
-        return block
+        count = len(answered) // size
+        return self._messages.values(bytes(answered), 0, count, width) if count else raw[:0], received_s
 
     def _next_block(self) -> DeviceBlock | None:
         block = super()._next_block()
@@ -223,6 +246,13 @@ class UdpSource(NumberedSource):
                 dropped = struct.unpack("9I", self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]
                 block.overrun, self._dropped = dropped != self._dropped, dropped
         return block
+
+
+def _wait_at_most(link: socket.socket, wait_s: float) -> None:
+    if _LINUX:  # Python's own timeout costs a second system call for each packet
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", *divmod(round(wait_s * 1e6), 10**6)))
+    else:
+        link.settimeout(wait_s)
 
 
 def _send_again(sink: Sink, sample_id: int, values: Floats) -> None:

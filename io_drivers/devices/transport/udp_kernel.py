@@ -29,6 +29,11 @@ def _now_s(timespec: Ints) -> float:
 
 
 @inner(inlined=True)
+def _has_sent(descriptor: int, message: np.ndarray) -> bool:
+    return _send(descriptor, message.ctypes.data, len(message), 0) >= 0
+
+
+@inner(inlined=True)
 def _count_up(message: np.ndarray, id_at: int) -> None:
     for at in range(id_at, id_at + _ID_BYTES):
         message[at] += 1
@@ -61,7 +66,8 @@ def _answer_packets(
             usual &= packet[at] == header[at]
         if not (usual and answer_sample(*step)):
             return count, received, True
-        sent = _send(sockets[1], reply.ctypes.data, len(reply), 0) >= 0
+        # A first failure is mostly news of an earlier packet that nobody received.
+        sent = _has_sent(sockets[1], reply) or _has_sent(sockets[1], reply)
         log[count, 0], log[count, 1] = arrived_s, _now_s(timespec) - arrived_s
         for at in range(sample.shape[1]):
             log[count, 2 + at] = sample[0, at]
