@@ -129,9 +129,13 @@ def test_a_source_that_waits_for_a_packet_does_not_hold_up_the_safe_values(compi
             far.sendto(opal(FIRST + 5, raw[FIRST + 5]), (HOST, port))
             gate._closed.set()
 
-    with udp_end() as (far, far_port), relaying(far_port, None, stale_s=0.2) as (loop, port, gate, _):
-        with meanwhile(gate.watch), meanwhile(device):
-            loop.run()
+    with (
+        udp_end() as (far, far_port),
+        relaying(far_port, None, stale_s=0.2) as (loop, port, gate, _),
+        meanwhile(gate.watch),
+        meanwhile(device),
+    ):
+        loop.run()
 
 
 @pytest.mark.parametrize(("inherited", "lowered"), [(10, 9), (5, 4), (1, 1)])
