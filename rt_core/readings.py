@@ -98,14 +98,14 @@ def _correct_orders(
     measured: Complexes,
     phasors: Complexes,
 ) -> None:
-    """As for the waves, where the meters and signals are rows. `evens` is room for the even orders that were fitted."""
+    """As for the waves, where the meters and signals are rows. `evens` is room for the even orders' powers."""
     for k in range(len(gain_variances)):
         read, variance = measured[columns[k]], noise[k]
         for at in range(len(evens)):
             evens[at] = power(read[2 * at + 2])
         # A wrong bench can raise the tuned noise, but not the even orders, which mostly hold nothing else.
         floor = ranked(evens, len(evens), len(evens) // 2) / math.log(2) if len(evens) else variance
-        variance = floor if floor < variance else variance
+        variance = floor if floor < variance else variance  # the floor is NaN if most lie above --max-order
         for order in range(1, len(read) if places[k] < len(phasors) else 0):
             residual = read[order] - phasors[places[k], order]
             allowed = _CHANCE_VARIANCES * variance + gain_variances[k] * power(read[order])

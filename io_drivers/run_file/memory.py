@@ -43,6 +43,7 @@ class MemoryStore:
 
     def finish(self, summary: Mapping[str, Any]) -> None:
         self.summary = dict(summary)
+        self._slabs = Slabs()  # a pickle would take the last slab's unused part, and whatever that memory once held
 
     def read(self, path: str, start: int = 0, stop: int | None = None, column: int | None = None) -> np.ndarray:
         starts, stop = self._starts[path], self.rows[path] if stop is None else stop

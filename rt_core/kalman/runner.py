@@ -52,6 +52,7 @@ class Engine:
         self.design.steady.run(samples, self._state, out)
         if self._varying:
             self._varying.run(samples, out, UNWATCHED)
+            self._varying.touch_memory()
 
     def schedule(self, change: Change) -> None:
         """A change for a sample that is already reported takes effect at once."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harmoscope.common.jit import FUSED, kernel
+from harmoscope.common.simd import padded
 from harmoscope.common.types import Floats, Ints
 
 _ROUNDING = 1e-14  # of a row's largest term: a smaller one is a zero, rounded
@@ -13,7 +14,7 @@ _CALL_COST = 4000  # of the second pass over a sample, in dense terms
 
 
 class Mix(NamedTuple):
-    """Signal k is the sum of weights * states[places], from starts[k] to starts[k + 1]."""
+    """Signal k is the sum of weights * states[places], from starts[k] to starts[k + 1]. The padding is zero."""
 
     starts: Ints
     places: Ints
@@ -28,7 +29,7 @@ def split_outputs(c: Floats, depth: int) -> tuple[Floats, Mix | None]:
         return c, None
     terms[np.isnan(c[:, 0]), used[0]] = True  # an unknown signal stays NaN
     rows, places = np.nonzero(terms[:, used])
-    starts = np.searchsorted(rows, np.arange(len(c) + 1))
+    starts = np.searchsorted(rows, np.arange(padded(len(c)) + 1))
     return np.eye(c.shape[1])[used], Mix(starts.astype(np.uint32), places.astype(np.uint32), c[rows, used[places]])
 
 

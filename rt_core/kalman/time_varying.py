@@ -275,7 +275,11 @@ class VaryingFilter:
             vectors=np.empty((2, size)),
             innovations=np.empty((1, meters)),
         )
-        self._memory.rows.reshape(ring + 1, capacity, size)[:, : 1 + size] = 0  # so that no sample waits for memory
+
+    def touch_memory(self) -> None:
+        """Write it as it is, so that no sample waits for its pages. A replay of a large bench may never need them."""
+        rows, size = self._memory.rows.view(np.int64), self._system.h.shape[1]
+        rows.reshape(-1, self._memory.capacity, size)[:, : 1 + size] += 0
 
     def take_up(self, system: ModalSystem) -> bool:
         """Run another gain in the same memory, if it fits."""

@@ -81,9 +81,10 @@ def test_mixed_signals_equal_dense_ones_and_threads_give_the_same_bits(case, as_
 
     def run(threads, sparse_cost):
         monkeypatch.setattr(sparse_outputs, "_SPARSE_COST", sparse_cost)
-        kernel, out = steady.SteadyFilter(gain, lag, c), np.empty((rows, padded(len(c))))
+        kernel, out = steady.SteadyFilter(gain, lag, c), np.full((rows, padded(len(c))), np.inf)
         assert (kernel._mix is None) == bool(sparse_cost)
         kernel.run(raw[: rows + lag], state := np.zeros(kernel.states), out, threads=threads)
+        assert out[:, len(c) :].size and not out[:, len(c) :].any()  # the spectra transform the padding too
         return np.append(out[:, : len(c)], state)
 
     np.testing.assert_array_equal(run(3, 0), run(1, 0))
