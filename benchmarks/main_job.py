@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,8 @@ MODEL = FilterModel(BENCH, RATE_HZ, METERS)
 GAIN = MODEL.gain(MODEL.default_intensities, SIGMAS)
 LAG_SAMPLES = harmoscope.Estimator(BENCH).lag_samples
 WINDOW_SAMPLES = RATE_HZ // 5  # twelve cycles
+PACED_S = 4  # the start, and a change of load
+PACED_RUNS = 5
 
 
 def kernels(samples: np.ndarray) -> None:
@@ -81,16 +84,35 @@ def kernels(samples: np.ndarray) -> None:
     )
 
 
-def single_samples(samples: np.ndarray) -> None:
-    """`Estimator.process` on one sample at a time, beside filterpy's step; then its longest call in real time."""
-    estimator, plain = harmoscope.Estimator(BENCH), KalmanFilter(len(MODEL.f), len(MODEL.h))
-    plain.F, plain.H, plain.Q, plain.R = MODEL.f, MODEL.h, GAIN.q, np.diag(GAIN.variances)
-    calls_s, start_s = [], time.perf_counter()
-    for number, sample in enumerate(samples[: 2 * RATE_HZ]):
+def paced_calls_ms(call: Callable[[np.ndarray], object], samples: np.ndarray) -> np.ndarray:
+    """How long each sample's call takes by the clock, when they come in real time."""
+    calls_ms, start_s = np.empty(len(samples)), time.perf_counter()
+    for number, sample in enumerate(samples):
         while (now_s := time.perf_counter()) < start_s + number / RATE_HZ:
             pass
-        estimator.process(sample)
-        calls_s.append(time.perf_counter() - now_s)
+        call(sample)
+        calls_ms[number] = 1e3 * (time.perf_counter() - now_s)
+    return calls_ms
+
+
+def stalls(samples: np.ndarray) -> None:
+    """The estimator does the same work at the same sample in each run, while the system stalls it at random."""
+    some, runs_ms = samples[: PACED_S * RATE_HZ], []
+    for _ in range(PACED_RUNS):
+        estimator = harmoscope.Estimator(BENCH)
+        runs_ms.append(paced_calls_ms(estimator.process, some))
+        estimator.finish()
+    print(f"Estimator.process in real time, in {PACED_RUNS} runs of {len(some)} calls:")
+    print(f"  the longest call, by its median over the runs: {np.median(runs_ms, axis=0).max():.2f} ms (target: 1)")
+    print(f"  each run's calls over 1 ms: {np.sum(np.array(runs_ms) > 1, axis=1)}")
+    print(f"  and its longest, in ms: {np.round(np.max(runs_ms, axis=1), 2)}")
+
+
+def single_samples(samples: np.ndarray) -> None:
+    """`Estimator.process` on one sample at a time, beside filterpy's step."""
+    estimator, plain = harmoscope.Estimator(BENCH), KalmanFilter(len(MODEL.f), len(MODEL.h))
+    plain.F, plain.H, plain.Q, plain.R = MODEL.f, MODEL.h, GAIN.q, np.diag(GAIN.variances)
+    estimator.process(samples[: 2 * RATE_HZ])
     rest = iter(samples[2 * RATE_HZ :])
 
     def ours() -> None:
@@ -105,7 +127,6 @@ def single_samples(samples: np.ndarray) -> None:
     ours_s, peer_s = best_seconds({"ours": ours, "filterpy": filterpy}).values()
     print(f"Estimator.process on one sample: {1e6 * ours_s / WINDOW_SAMPLES:.1f} us")
     print(f"  {ours_s / peer_s:.2f} of filterpy's step (target: at most 0.33)")
-    print(f"  its longest calls in real time, in ms: {np.round(np.sort(calls_s)[-8:] * 1e3, 2)} (target: 1 for tuning)")
 
 
 def command(*words: object) -> tuple[float, int]:
@@ -158,4 +179,5 @@ if __name__ == "__main__":
     minute = np.concatenate([plant.advance(RATE_HZ)[0] for _ in range(60)])
     kernels(minute)
     single_samples(minute)
+    stalls(minute)
     whole_job(minute)

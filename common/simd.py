@@ -33,7 +33,7 @@ def padded(count: int, multiple: int = LANES) -> int:
 def aligned_empty(*shape: int) -> Floats:
     """An array that starts on a line of the cache, since a vector across two lines is slow."""
     room = np.empty(math.prod(shape) + WIDTH)
-    skip = -room.__array_interface__["data"][0] // room.itemsize % WIDTH
+    skip = -room.ctypes.data // room.itemsize % WIDTH  # `__array_interface__` stalls for a millisecond now and then
     return room[skip : skip - WIDTH].reshape(shape)
 
 

@@ -32,8 +32,7 @@ _MOST_ORDERS = 500  # bounds the cost of a template at high sample rates
 _LEAST_FRAMES = 3  # that must match before their mean is taken for a repeating wave
 _GROWTH = 1.7  # in frames, from one template to the next: each then has a quarter less noise
 _MOST_FRAMES_BETWEEN = 32  # templates, so that a slow change is followed
-_MOST_HURRIED_FRAMES = 16  # a template of more improves little on the last, and so may take its time
-_UNHURRIED_CYCLES = 4  # enough for a thread that shares a core with a busy loop
+_UNHURRIED_CYCLES = 4  # for those renewals: enough for a thread that shares a core with a busy loop
 _FREQUENCY_GAIN = 0.4  # of each frame's news, once frames match: it follows a ramp, and halves the noise
 _NOISE_SAMPLES = 4096  # of white noise, which give the filter's noise power to about a tenth
 _NO_SAMPLES = np.zeros(0, bool)
@@ -179,8 +178,9 @@ class PeriodicStage:
             self._frequency = min(max(frequency + max(1 / mean.frames, _FREQUENCY_GAIN) * news, low), high)
         self._last = centre, phasors
         if mean.frames >= self._due_frames:
-            self._due_frames = min(math.ceil(_GROWTH * mean.frames), mean.frames + _MOST_FRAMES_BETWEEN)
-            self._ask(mean, now + self._hop * (_UNHURRIED_CYCLES if mean.frames > _MOST_HURRIED_FRAMES else 1))
+            grown = math.ceil(_GROWTH * mean.frames)
+            self._due_frames = min(grown, mean.frames + _MOST_FRAMES_BETWEEN)
+            self._ask(mean, now + self._hop * (1 if self._due_frames == grown else _UNHURRIED_CYCLES))
         self._fundamentals, self._phase_sample = phasors[1], centre
         self._find_phase()
 
