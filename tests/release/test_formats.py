@@ -36,8 +36,9 @@ def test_waveforms_that_it_did_not_keep_are_estimated_afresh(folder, tmp_path):
     stored, lean = harmoscope.open_run(folder / "run.h5"), harmoscope.open_run(path)
     for meter in stored.meters:
         assert np.array_equal(lean.measured(meter), stored.measured(meter), equal_nan=True)
-    for signal, quantity in stored.bench.quantities.items():
-        assert np.std(lean.waveform(signal) - stored.waveform(signal)) < 0.05 * quantity.base, signal
+    for signal in stored.signals:
+        base = stored.bench.quantities[signal].base
+        assert np.std(lean.waveform(signal) - stored.waveform(signal)) < 0.05 * base, signal
         assert len(lean.spectra(signal)) == len(stored.spectra(signal))
 
 
@@ -51,8 +52,9 @@ def layout(path):
         return tables.items(), attributes.items(), *(set(json.loads(text)) for text in texts)
 
 
-def test_a_new_run_file_is_laid_out_as_the_latest_stored_one(tmp_path):
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_new_run_file_is_laid_out_as_a_stored_one(folder, tmp_path):
     """Users' own programs read run files too. Things may be added, but any other change needs a new format version."""
-    harmoscope.replay(FOLDERS[-1] / "bench.toml", FOLDERS[-1] / "run.h5", out=tmp_path / "new.h5")
-    for new, stored in zip(layout(tmp_path / "new.h5"), layout(FOLDERS[-1] / "run.h5"), strict=True):
+    harmoscope.replay(folder / "bench.toml", folder / "run.h5", out=tmp_path / "new.h5")
+    for new, stored in zip(layout(tmp_path / "new.h5"), layout(folder / "run.h5"), strict=True):
         assert stored <= new
