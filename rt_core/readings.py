@@ -97,20 +97,26 @@ def _correct_orders(
     evens: Floats,
     measured: Complexes,
     phasors: Complexes,
+    sigmas: Floats,
 ) -> None:
-    """As for the waves, where the meters and signals are rows. `evens` is room for the even orders' powers."""
+    """As for the waves, where the meters and signals are rows. `evens` is room for the even orders' powers.
+
+    A move may be nothing but the reading's own error, so up to that size it joins the `sigmas`.
+    """
     for k in range(len(gain_variances)):
         read, variance = measured[columns[k]], noise[k]
-        for at in range(len(evens)):
-            evens[at] = power(read[2 * at + 2])
+        for n in range(len(evens)):
+            evens[n] = power(read[2 * n + 2])
         # A wrong bench can raise the tuned noise, but not the even orders, which mostly hold nothing else.
         floor = ranked(evens, len(evens), len(evens) // 2) / math.log(2) if len(evens) else variance
         variance = floor if floor < variance else variance  # the floor is NaN if most lie above --max-order
         for order in range(1, len(read) if places[k] < len(phasors) else 0):
-            residual = read[order] - phasors[places[k], order]
-            allowed = _CHANCE_VARIANCES * variance + gain_variances[k] * power(read[order])
+            at, of_gain = (places[k], order), gain_variances[k] * power(read[order])
+            residual, allowed = read[order] - phasors[at], _CHANCE_VARIANCES * variance + of_gain
             if power(residual) > allowed:
-                phasors[places[k], order] += residual * (1 - allowed / power(residual))
+                move = residual * (1 - allowed / power(residual))
+                phasors[at] += move
+                sigmas[at] = math.sqrt(sigmas[at] ** 2 + min(power(move), variance + of_gain))
 
 
 class ReadingBlend:
@@ -132,7 +138,7 @@ class ReadingBlend:
     def warm_up(self) -> None:
         none, rows, phasors = np.empty(0), np.empty((0, 1)), np.empty((0, 0), complex)
         _correct_waves(self._memory, self._fed, self._rows, none, none, 0, 1, rows, rows)
-        _correct_orders(self._fed, self._rows, none, none, none, phasors, phasors)
+        _correct_orders(self._fed, self._rows, none, none, none, phasors, phasors, rows)
 
     @property
     def uncorrected_samples(self) -> int:
@@ -151,7 +157,7 @@ class ReadingBlend:
         design = next((design for first, design in reversed(history) if first < end - 1), history[0][1])
         evens = highest_order(spectrum.fundamental_hz / self._rate_hz, spectrum.phasors.shape[1] - 1) // 2
         noise = self._variances(design) * (2 / (end - start)), self._gain_variances, np.empty(evens)
-        _correct_orders(self._fed, self._rows, *noise, spectrum.measured, spectrum.phasors)
+        _correct_orders(self._fed, self._rows, *noise, spectrum.measured, spectrum.phasors, spectrum.rms_sigma)
 
 
 def _noise_variances(count: int, design: Design) -> Floats:

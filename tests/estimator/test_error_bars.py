@@ -87,7 +87,8 @@ def test_a_meter_that_is_set_aside_shrinks_no_error_bar(error_pct, column, first
     runs = [harmoscope.replay(bench, samples) for samples in (raw, dying)]
     assert ("bad_meter", bench.meters[column].signal) in [(e["kind"], e["subject"]) for e in runs[1].events]
     sound, aside = (np.array([run.spectra(s).rms_sigma[:, 1:] for s in bench.signals]) for run in runs)
-    assert (aside[:, -1] >= sound[:, 1]).all() and np.median(aside[:, -1] / sound[:, 1]) > 1.2
+    growth = aside[:, -1] / sound[:, 1:].min(axis=1)  # noise widens a metered order's bar in a window now and then
+    assert growth.min() >= 1 and np.median(growth) > 1.2
 
 
 def test_a_transformers_ratio_has_a_tenth_of_its_tolerance():
@@ -144,3 +145,11 @@ def test_a_supply_of_half_its_written_impedance_is_covered_and_named():
     }
     assert named["e_grid"] == ("grid", "l_h") and named["v_n4"][0] == "C24"
     assert "C24" in describe_run(stored_run(run))[1]
+
+
+def test_noise_that_an_estimate_takes_from_its_meter_does_not_pass_for_a_harmonic():
+    bench = harmoscope.load_bench("five_node")
+    run = harmoscope.replay(bench, Plant(bench, 1, {"element": bench.simulation.values["element"]}).advance(50000)[0])
+    for signal in run.meters:  # the dimmer draws no even orders
+        spectra = run.spectra(signal)
+        assert (spectra.rms / spectra.rms_sigma)[:, 2::2].max() < 4
