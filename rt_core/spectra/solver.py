@@ -27,7 +27,8 @@ from harmoscope.rt_core.dsp.windows import Window
 from harmoscope.rt_core.spectra.held import Factored, Interpolated, Shown, order_hz
 from harmoscope.rt_core.spectra.sampling_errors import folded_variances, rounding_variances
 
-_MISFIT_GROWTH = 3.0  # of chi-square, beyond which the bench is no longer the one that was learnt
+_MISFIT_GROWTH = 3.0  # of an order's chi-square, beyond which the bench is no longer the one that was learnt
+_CHANCE_MISFIT = 10.0  # on top of that: noise alone then passes it in one window of a thousand at most
 _BLUR_OVER_SHOWN = 3.0  # the inputs absorb most of an error in the readings, and only the rest is a residual
 _LEAST_POWER = 4.0  # over the noise's: at a weaker order, a few per cent of the signal is nothing
 
@@ -71,7 +72,7 @@ class _Held:
     steady: bool
     learnt: _Learnt
     prior: InputPrior
-    misfit: float
+    most_misfit: Floats
     noise: Floats
     least: Floats
     """The variances that are independent from order to order, unless the meters disagree."""
@@ -126,7 +127,7 @@ class SpectrumSolver:
                 response = self._believed.at(shown.hz, len(shown.measured))[:, self._count :]
                 self._factored = Factored(shown.hz, Inputs(response, shown.measured, shown.sigmas, held.prior))
             phasors, chi_square = self._factored.solve(self._believed, shown)
-            if steady and chi_square[1:].sum() > _MISFIT_GROWTH * held.misfit:
+            if steady and np.count_nonzero(chi_square[1:] > held.most_misfit):
                 held, self._held = None, []
         if not held:
             held, phasors, inputs = self._refresh(shown, window, columns, steady=steady)
@@ -175,8 +176,8 @@ class SpectrumSolver:
         else:
             spread = noise_variances(inputs, signals)
         errors = spread, spread + (gains @ blurred[:, :, None])[:, :, 0] + across, shared, thd_variances
-        misfit = max(inputs.chi_square[1:].sum(), inputs.freedom[1:].sum(), 1)
-        return _Held(shown, steady, learnt, inputs.prior, misfit, *errors, moves), phasors, inputs
+        most_misfit = _MISFIT_GROWTH * np.maximum(inputs.chi_square, inputs.freedom)[1:] + _CHANCE_MISFIT
+        return _Held(shown, steady, learnt, inputs.prior, most_misfit, *errors, moves), phasors, inputs
 
     def _blurs(self, shape: Complexes, inputs: Inputs) -> Floats:
         """Each order's unexplained relative error. The fundamental does not take one that only the harmonics show."""
