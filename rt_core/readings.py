@@ -76,9 +76,8 @@ def _correct_waves(
                     estimates[t, places[k]] += memory[_SHARE, k] * left
             if (first + stop) % period == 0:
                 # An estimate that follows the noise leaves less of it in the residual, as von Neumann's ratio shows.
-                allowed = min(memory[_VARIANCE, k], memory[_ROUGH, k] / 2) * (
-                    1 + _CHANCE_SIGMAS * math.sqrt(2 / period)
-                )
+                allowed = min(memory[_VARIANCE, k], memory[_ROUGH, k] / 2)
+                allowed *= 1 + _CHANCE_SIGMAS * math.sqrt(2 / period)
                 allowed += gain_variances[k] * memory[_READ, k]
                 memory[_MEAN, k] = memory[_TOTAL, k] / period
                 found = memory[_SQUARE, k] - period * memory[_MEAN, k] ** 2

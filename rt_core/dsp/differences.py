@@ -13,7 +13,7 @@ from harmoscope.common.types import Floats
 def _add_squares(
     values: Floats, starts: tuple[int, int, int], weights: tuple[float, float, float], count: int, sums: Floats
 ) -> None:
-    """`sums` has WIDTH places for each column, and the first of them gets their mean. A NaN counts as zero."""
+    """`sums` is WIDTH x columns, flat, and its first row gets each column's mean square. A NaN counts as zero."""
     first, second, third = starts
     whole = count - count % len(sums)
     for place in range(0, len(sums), WIDTH):

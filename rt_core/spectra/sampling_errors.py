@@ -28,11 +28,12 @@ def _fold(measured: Complexes, noise: Floats, period: float, cycles: int, out: F
         low = even = odd = even_shape = odd_shape = 0.0
         for order in range(quarter, top + 1):
             shown = power(measured[order, meter]) - noise[meter] ** 2
-            low += shown * (order < middle)
-            even, odd = (
-                even + shown * (order >= middle and not order % 2),
-                odd + shown * (order >= middle and order % 2),
-            )
+            if order < middle:
+                low += shown
+            elif order % 2:
+                odd += shown
+            else:
+                even += shown
         fall = max(low / (middle - quarter), 1e-60) / max((even + odd) / (top + 1 - middle), 1e-60)
         slope = min(max(math.log2(fall), _POWER_SLOPES[0]), _POWER_SLOPES[1])
         for order in range(middle, top + 1):
