@@ -111,6 +111,24 @@ def test_an_absent_receiver_does_not_cut_the_stretches_short():
     assert sum(lengths) > 90 and len(lengths) < 10
 
 
+@pytest.mark.parametrize("waiting", [0, 1])
+def test_a_slow_source_is_not_taken_for_a_backlog(waiting):
+    raw = plant_samples()[0]
+    with udp_end() as (far, far_port), relaying(far_port, 11) as (loop, port, _, lengths):
+        far.sendto(opal(FIRST, raw[FIRST]), (HOST, port))
+        take, blocks = loop._take, []
+
+        def then_the_rest(block):
+            take(block)
+            for k in range(FIRST + 1, FIRST + 11 + waiting):
+                far.sendto(opal(k, raw[k]), (HOST, port))
+            loop._backlog.born_s = lambda block: blocks.append(block) or block.arrived_s
+
+        loop._take = then_the_rest
+        loop.run()
+    assert sum(lengths) == 10 and blocks[-1].more == waiting
+
+
 @pytest.mark.parametrize("compiled", [True, False])
 def test_a_source_that_waits_for_a_packet_does_not_hold_up_the_safe_values(compiled, monkeypatch):
     monkeypatch.setattr(udp, "POLL_S", 30)

@@ -186,7 +186,7 @@ class UdpSource(NumberedSource):
         if estimates is not None:
             turn.out[:] = estimates
         block = self._sequencer.pass_by(samples, received_s)
-        block.more = True
+        block.more = bool(select.select([self._socket], [], [], 0)[0])
         return block
 
     def _values(self) -> np.ndarray:
