@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from time import perf_counter
 from typing import Any, Generic, TypeVar
@@ -19,8 +19,9 @@ _LONGEST_HALT_S = 2e-3  # a caller that takes longer is keeping to no clock
 _T = TypeVar("_T")
 _lock = threading.Lock()
 _intervals_s: list[float] = []  # as each job under way found it, so the first is the program's own
-_clear = threading.Event()
-_clear.set()
+# These two do an Event's work, since Ctrl-C within an Event's methods can leave it locked for good.
+_claimed = False
+_halted: list[threading.Lock] = []  # a held one for each job that stands still
 _turn_ends_s = 0.0
 
 
@@ -32,7 +33,7 @@ class Job(Generic[_T]):
     def result(self) -> _T:
         if not self._results:
             if not self.done():
-                _clear.set()
+                _clear_way()
             self._results.append(self._future.result())
         return self._results[0]
 
@@ -58,19 +59,31 @@ class Aside:
 @contextmanager
 def right_of_way() -> Iterator[None]:
     """For a fraction of a millisecond, or until a job is waited for."""
-    _clear.clear()
+    global _claimed
+    _claimed = True
     try:
         yield
     finally:
-        _clear.set()
+        _clear_way()
+
+
+def _clear_way() -> None:
+    global _claimed
+    _claimed = False
+    while _halted:
+        with suppress(IndexError):  # another thread took the last
+            _halted.pop().release()
 
 
 def _halt(*_: object) -> None:
     """Between one right of way and the next, a job gets a turn."""
     global _turn_ends_s
-    if not _clear.is_set() and perf_counter() > _turn_ends_s:
-        if not _clear.wait(_LONGEST_HALT_S):
-            _clear.set()
+    if _claimed and perf_counter() > _turn_ends_s:
+        halt = threading.Lock()
+        halt.acquire()
+        _halted.append(halt)
+        if _claimed and not halt.acquire(timeout=_LONGEST_HALT_S):
+            _clear_way()
         _turn_ends_s = perf_counter() + _TURN_S
 
 

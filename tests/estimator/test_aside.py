@@ -1,6 +1,8 @@
 import cProfile
+import itertools
 import sys
 import threading
+from contextlib import suppress
 
 from harmoscope.common import aside
 from harmoscope.common.aside import Aside, right_of_way
@@ -22,6 +24,27 @@ def test_a_job_goes_on_if_the_right_of_way_is_held_for_long():
     with right_of_way():
         Aside("test").submit(lambda: done.set())
         assert done.wait(60)
+
+
+def test_ctrl_c_at_any_step_of_the_right_of_way_locks_nothing():
+    def interrupt(*_):
+        if next(steps) == chosen:
+            raise KeyboardInterrupt
+
+    def interrupted():
+        with suppress(KeyboardInterrupt):
+            sys.setprofile(interrupt)
+            with right_of_way():
+                pass
+            sys.setprofile(None)
+        with right_of_way():
+            Aside("test").start()
+
+    for chosen in range(50):  # noqa: B007
+        steps, caller = itertools.count(), threading.Thread(target=interrupted, daemon=True)
+        caller.start()
+        caller.join(60)
+        assert not caller.is_alive()
 
 
 def test_a_profiler_of_the_jobs_thread_stays_in_place():
