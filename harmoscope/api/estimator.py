@@ -11,6 +11,10 @@ from harmoscope.rt_core.pipeline import Estimates, Pipeline
 from harmoscope.rt_core.settings import Settings
 from harmoscope.rt_core.single_samples import SingleSamples
 
+_UNFINISHED_CALL = (
+    "an earlier call of this estimator was interrupted, failed, or is running on another thread. Make a new estimator."
+)
+
 
 class Estimator:
     """Feed it the meters' samples in blocks of any size, and it returns the estimates that each block completes.
@@ -43,7 +47,7 @@ class Estimator:
         )
         rate_hz = bench.sample_rate_hz if sample_rate_hz is None else sample_rate_hz
         pipeline = Pipeline(bench, rate_hz, settings, tune_aside=True)
-        self._run = SingleSamples(pipeline)
+        self._run, self._busy = SingleSamples(pipeline), False
         self.signals: tuple[str, ...] = pipeline.signals
         self.meters: tuple[str, ...] = tuple(meter.signal for meter in bench.meters)
         self.lag_samples: int = pipeline.delay_samples
@@ -55,16 +59,22 @@ class Estimator:
             block = np.asarray(samples).astype(float, casting="same_kind", copy=False)
         except (TypeError, ValueError) as error:
             raise self._refusal("are not an array of numbers") from error
-        if block.shape in ((count,), (1, count)):
-            return self._run.process_one(block)
-        if block.ndim == 1 and (count == 1 or not len(block)):
-            block = block.reshape(-1, count)
-        if block.ndim != 2 or block.shape[1] != count:
-            raise self._refusal(f"have the shape {block.shape}")
-        return self._run.process(block)
+        if not (single := block.shape in ((count,), (1, count))):
+            if block.ndim == 1 and (count == 1 or not len(block)):
+                block = block.reshape(-1, count)
+            if block.ndim != 2 or block.shape[1] != count:
+                raise self._refusal(f"have the shape {block.shape}")
+        if self._busy:
+            raise InputError(_UNFINISHED_CALL)
+        self._busy = True  # and so it stays after an exception, which leaves the stages out of step
+        estimates = self._run.process_one(block) if single else self._run.process(block)
+        self._busy = False
+        return estimates
 
     def finish(self) -> Estimates:
         """End the run, and return the estimates that the lag still held back."""
+        if self._busy:
+            raise InputError(_UNFINISHED_CALL)
         return self._run.process(np.empty((0, len(self.meters))), final=True)
 
     def _refusal(self, problem: str) -> InputError:

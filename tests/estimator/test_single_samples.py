@@ -51,3 +51,18 @@ def test_a_stretch_gives_what_a_block_does_with_a_meter_that_only_validates(moda
     monkeypatch.setattr(Pipeline, "process", lambda *given, **more: calls.append(1) or process(*given, **more))
     np.testing.assert_allclose(np.vstack([single.process(row).waveforms for row in raw[-300:]]), expected, atol=1e-7)
     assert len(calls) < 20
+
+
+def test_an_estimator_that_was_interrupted_gives_no_further_estimates(monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    estimator = harmoscope.Estimator("five_node")
+    with pytest.raises(harmoscope.InputError, match="shape"):
+        estimator.process(np.zeros(5))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Pipeline, "process", interrupt)
+        estimator.process(np.zeros((9, 6)))
+    for call in (lambda: estimator.process(np.zeros(6)), estimator.finish):
+        with pytest.raises(harmoscope.InputError, match="was interrupted"):
+            call()
