@@ -68,8 +68,12 @@ def steady_covariance(f: Floats, h: Floats, q: Floats, variances: Floats) -> Flo
     least, best = 1 + _MOST_GROWTH, None
     for solve, leak, blunting in trials:
         with suppress(np.linalg.LinAlgError, ValueError):
-            p = solve((1 - leak) * f, h, q, np.maximum(variances, blunting * (h @ q * h).sum(axis=1)))
-            root = np.linalg.cholesky(h @ p @ h.T + np.diag(variances))  # raises if rounding has made P no covariance
+            blunt = np.maximum(variances, blunting * (h @ q * h).sum(axis=1))
+            stirred = q + leak**2 * np.eye(len(q))  # or a mode that nothing drives would get no gain at all
+            p = solve((1 - leak) * f, h, stirred, blunt)
+            if p.diagonal().min(initial=0) < 0:  # rounding has made P no covariance, for which the next line raises too
+                continue
+            root = np.linalg.cholesky(h @ p @ h.T + np.diag(variances))
             white = np.linalg.solve(root, h)
             radius = np.abs(np.linalg.eigvals(f - f @ p @ white.T @ white)).max(initial=0)
             if radius < 1 + _ROUNDED_GROWTH:

@@ -72,7 +72,8 @@ def blindness(network: Network, model: Augmented, meters: Sequence[str], frequen
     shown = _unit_rows(model.c) @ hidden
     shown[unknown | (np.linalg.norm(shown, axis=1) < _INVOLVED)] = 0.0
     inside = hidden.T @ model.a @ hidden
-    unneeded = hidden_states(inside, shown, frequency_hz) if shown.any() else np.eye(len(inside))
+    # These carry the rounding of the search that found them, so a finer test would take that for modes.
+    unneeded = hidden_states(inside, shown, frequency_hz, _INVOLVED) if shown.any() else np.eye(len(inside))
     free = np.linalg.svd(unneeded)[0][:, unneeded.shape[1] :]
     direct = free @ _direct_modes(free.T @ inside @ free, frequency_hz)
     unknown_dc = np.linalg.norm(shown @ direct, axis=1) > _INVOLVED
@@ -129,13 +130,13 @@ def kept_at_rest(f: Floats, seen: int, cycles_per_sample: float) -> Floats:
     return f
 
 
-def hidden_states(a: Floats, h: Floats, frequency_hz: float) -> Floats:
+def hidden_states(a: Floats, h: Floats, frequency_hz: float, tolerance: float = _RANK_TOLERANCE) -> Floats:
     """An orthonormal basis of the unobservable subspace: where [A - s I; H] loses rank at an eigenvalue s."""
     omega, h = 2 * math.pi * frequency_hz, _unit_rows(h)
     hidden, visible = np.zeros((len(a), 0)), np.eye(len(a))
     while visible.size:
         # What is found is deflated and the rest tested again, which also follows Jordan chains.
-        found = _hidden_modes(visible.T @ a @ visible, h @ visible, omega)
+        found = _hidden_modes(visible.T @ a @ visible, h @ visible, omega, tolerance)
         if not found.size:
             break
         left, values, _ = np.linalg.svd(found)
@@ -144,13 +145,13 @@ def hidden_states(a: Floats, h: Floats, frequency_hz: float) -> Floats:
     return hidden
 
 
-def _hidden_modes(a: Floats, h: Floats, omega: float) -> Floats:
+def _hidden_modes(a: Floats, h: Floats, omega: float, tolerance: float) -> Floats:
     """Some vectors, as columns, that `h` never sees; none only if there is none."""
 
     def null_space(point: complex) -> Floats:
         # Scaling each equation keeps the rank, and keeps a stiff node from drowning the others.
         _, values, right = np.linalg.svd(np.vstack([_unit_rows(a - point * np.eye(len(a)), omega), h]), False)
-        null = right[values < _RANK_TOLERANCE].T
+        null = right[values < tolerance].T
         return np.hstack([null.real, null.imag])
 
     # The inputs' own eigenvalues are known exactly; computed ones are blurred where they repeat.

@@ -8,6 +8,7 @@ from harmoscope.io_drivers.plant import Plant
 from harmoscope.models.bench.parse import parse_bench
 from harmoscope.models.bench.supply import in_own_base
 from harmoscope.models.frequency.network import HarmonicNetwork
+from harmoscope.models.statespace.kalman import FilterModel
 from harmoscope.models.statespace.model import build_network
 from harmoscope.models.statespace.observability import measurable_signals
 from harmoscope.rt_core.kalman.bank import Change, Designs
@@ -54,9 +55,9 @@ def assert_as_good_as_the_meters(bench, random, plant=None, **settings):
         assert size((run.spectra(name).rms - rms[name])[1:, 1:]) < 1.25 * sigma * np.sqrt(2 / WINDOW), name
 
 
-def random_bench(seed, phases):
+def random_bench(seed, phases, **keys):
     random, tables = np.random.default_rng(seed), random_tables(seed, phases)
-    tables |= {"sample_rate_hz": RATE_HZ, "tolerance_pct": 0}
+    tables |= {"sample_rate_hz": RATE_HZ, "tolerance_pct": 0} | keys
     nodes, wires = bench_of(tables).nodes, {"wires": 3} if phases == 3 else {}
     tables["nonlinear_load"] += [shunt(f"X{k}", random.choice(nodes), **wires) for k in range(random.integers(4))]
     places = measurable_signals(bench := bench_of(tables), build_network(bench))
@@ -67,6 +68,14 @@ def random_bench(seed, phases):
 @pytest.mark.parametrize(("seed", "phases"), [*((seed, 1) for seed in range(12)), (0, 3), (18, 3)])
 def test_a_metered_signal_is_never_worse_than_its_meter(seed, phases):
     assert_as_good_as_the_meters(*random_bench(seed, phases))
+
+
+def test_rounding_decides_nothing_on_a_lossless_line_that_a_switch_bridges():
+    benches = [random_bench(18, 3, frequency_hz=50 * (1 + k * 1e-15)) for k in (0, 5, 9, 12, 37)]
+    models = [FilterModel(bench, RATE_HZ, [meter.signal for meter in bench.meters]) for bench, _ in benches]
+    assert len({(len(model.f), *model.unknown_dc) for model in models}) == 1
+    for bench, random in benches[1:]:
+        assert_as_good_as_the_meters(bench, random)
 
 
 def test_a_dc_that_the_meters_hardly_see_does_not_stop_a_live_run():
