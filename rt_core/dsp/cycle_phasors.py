@@ -119,7 +119,7 @@ class CyclePhasors:
         """How far off, as a share, the frequency was at which the latest cycles were fitted."""
         self.settled = False
         """Whether the frequency was last found to be where it had been."""
-        self._turns = 0.0
+        self._turns, self._unfollowed_cycles = 0.0, 0
         self._tune(0)
 
     def _tune(self, step: int) -> None:
@@ -144,6 +144,7 @@ class CyclePhasors:
         """
         new = fitted.phasors[self._note(fitted.flags, weights)] if fitted.flagged or self.flagged else fitted.phasors
         self._turns = (self._turns + len(fitted.phasors) * self.length / self._period) % 1
+        self._unfollowed_cycles += len(fitted.phasors)
         self.phasors = (new if len(new) >= self._depth else np.concatenate((self.phasors, new)))[-self._depth :]
         return len(new)
 
@@ -157,7 +158,10 @@ class CyclePhasors:
         if found := tracked_frequency(waves, stride / self._period, stride / self._nominal_period):
             wanted = math.log(found * self._nominal_period / stride) / _STEP
             off = abs(wanted - self._step)
-            self.frequency_error, self.settled = _STEP * max(off, 0.5), off < 1
+            self.settled = off < 1
+            # A frequency that moves has gone on doing so since the middle of the cycles that were measured.
+            further = 0.0 if self.settled else off * _FOLLOWED_CYCLES / 2 / max(self._unfollowed_cycles, 1)
+            self.frequency_error, self._unfollowed_cycles = _STEP * max(off + further, 0.5), 0
             if off > _FRESH_START_STEPS:
                 self.forget()
             if not self.settled:

@@ -201,6 +201,13 @@ def test_dips_and_a_wandering_frequency_raise_nothing():
     assert named(live(FIVE_NODE, raw)[1]) == []
 
 
+def test_a_frequency_that_rises_by_two_hertz_a_second_is_no_mismatch():
+    bench = harmoscope.load_bench("three_phase")
+    swing = {"element": bench.simulation.values["element"], "drift_hz": 1.5, "drift_period_s": 5}
+    raw = Plant(bench, 3, swing).advance(round(0.6 * bench.sample_rate_hz))[0]
+    assert harmoscope.replay(bench, raw).events == []
+
+
 def test_tuning_does_not_keep_what_it_made_of_a_fault():
     text = "\n".join(line for line in bench_text("five_node").splitlines() if not line.startswith("sigma"))
     raw, truth = simulated("five_node", 1.0)
