@@ -37,6 +37,7 @@ _LONGEST_BRIDGE_CYCLES = 1 / 16  # beyond this, another cycle is a better guess 
 _SOLVERS_KEPT = 5  # for the network and meters in force, the last ones, all the meters, and two corrected benches
 _STILL_CYCLES = 2e-3  # a ramp that moves a window's end by less than this costs order 50 about 0.1 %
 _RAMP_UNCERTAINTY = 0.2  # of what is given back to an order for a ramp, whose rate is measured and not constant
+_STORED_UNCERTAINTY = 0.3  # of what a change of stored energy adds to an order: the filter gives that only so well
 _UNSTEADY_PU = 0.015  # a smaller change across a window leaves less error than the waves' own would bring
 
 
@@ -275,7 +276,9 @@ class SpectrumStage:
                 rest = filtered.as_written(hz, shown - waves[:, self._metered[columns]], noise)
                 differ = solver.is_corrected or corrections
                 correction = phasors - filtered.as_written(hz, shown, noise) if differ else 0
-                phasors, variances = waves + rest + correction, variances + np.abs(rest) ** 2
+                stored = waves + rest + correction - phasors
+                variances += np.abs(rest) ** 2 + np.abs(_STORED_UNCERTAINTY * stored) ** 2
+                phasors = phasors + stored
             parts.append((share, SolvedSpectra(phasors, variances, solved.shared, solved.thd_variances)))
         whole = parts[0][1]
         if len(parts) > 1:

@@ -12,6 +12,7 @@ from harmoscope.models.frequency.parameters import moved
 from harmoscope.models.frequency.tolerances import Tolerances
 from harmoscope.results.text import describe_run
 from harmoscope.rt_core.quality.distortion import thd
+from support import coverage
 from support.coverage import drawn_scores, within_two_pct
 from support.outside import shared
 from support.records import edited, simulated
@@ -145,6 +146,18 @@ def test_a_supply_of_half_its_written_impedance_is_covered_and_named():
     }
     assert named["e_grid"] == ("grid", "l_h") and named["v_n4"][0] == "C24"
     assert "C24" in describe_run(stored_run(run))[1]
+
+
+def test_the_bars_of_a_window_with_a_load_step_hold_at_every_order(monkeypatch):
+    monkeypatch.setattr(coverage, "ORDERS", np.arange(1, 51))
+    bench = harmoscope.load_bench("five_node")
+    step = {"t_s": 0.3, "name": "NL5", "firing_deg": 30}
+    plant = Plant(bench, 5, {"element": bench.simulation.values["element"], "change": [step]})
+    raw, waves = plant.advance(13000)
+    truth = dict(zip(plant.truth_signals, waves.T, strict=True))
+    truth |= {"time_s": np.arange(len(raw)) / bench.sample_rate_hz, "cycles": plant.cycles(0, len(raw))}
+    scores = coverage.standard_scores(harmoscope.replay(bench, raw), truth)[0]
+    assert within_two_pct(scores) > 93 and np.abs(scores).max() < 5
 
 
 def test_noise_that_an_estimate_takes_from_its_meter_does_not_pass_for_a_harmonic():
