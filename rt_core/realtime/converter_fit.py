@@ -14,6 +14,7 @@ _LEAST_GAIN = 0.25  # a converter that gives less is taken to be off, and is not
 _DELAYS = 4096  # that are tried in a cycle: half a step is 2 degrees of order 50
 _CLIPS = np.r_[np.inf, 0.87 ** np.arange(1, 16)]  # limits that are tried, as shares of the command's peak
 _WORTH_A_LIMIT = 2.0  # in unexplained power: clipping a peak always explains a little
+_SAME_DELAY_CYCLES = 0.01  # twice the error of a fit across a return
 _RAMP = np.vander(np.arange(FRAMES), 2)
 DETREND = np.eye(FRAMES) - _RAMP @ np.linalg.pinv(_RAMP)
 """Takes from the frames what a load gives that stays as it is meanwhile, or changes evenly."""
@@ -71,7 +72,9 @@ class ConverterData(NamedTuple):
             if (size := abs(gains[best])) >= _LEAST_GAIN:
                 limit_a = old.limit_a if not best and old.limit_a > size * peak_a else size * _CLIPS[best] * peak_a
                 fits.append((size**2 * powers[best], Converter(float(gains[best]), float(delay), float(limit_a))))
-        return max(fits)[1]
+        # A return just after the command changed looks like a reversal with half a cycle more of delay.
+        same = [fit for fit in fits[1:] if abs(fit[1].delay_samples - old.delay_samples) < _SAME_DELAY_CYCLES * period]
+        return max(same if same and not old.limit_a else fits)[1]
 
     def _answers(self, delay_samples: float, limits_a: Floats) -> Complexes:
         """For each limit, at a gain of one."""

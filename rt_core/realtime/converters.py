@@ -3,6 +3,9 @@
 The estimator takes whatever a converter fails to deliver for more load, and commands that too. So an order grows
 without end once the believed current is 60 degrees off, which 55 us do to order 50. This is the on-line identification
 of the secondary path, as in active noise control, with the command's own changes as the test signal.
+
+A converter that drops out may return at any time, so no wave that was estimated meanwhile is safe. It gets a rest, in
+which the load is measured with no command, whatever the converter does.
 """
 
 import copy
@@ -31,6 +34,7 @@ _TOLERATED = 0.2  # of the expected answer: a load's own answer to the cleaner v
 _CLEARLY_BETTER = 8.0  # in unexplained power, which a load that steps at another time never gives
 _RECENT_FITS = 9  # whose median tells what the load ordinarily leaves unexplained
 _SWEEPS = 2  # over the converters, each fitted with the others held
+_REST_CYCLES = 7  # two to clear the frames, three to match, one to solve the new wave, and one to spare
 _FRAME_CYCLES = 3  # nominal ones, which hold a frame at the lowest frequency
 
 
@@ -47,6 +51,9 @@ class Converters:
         }
         self.tolerance_pu = 0.0
         """How far a commanded meter may now be off."""
+        self.resting: set[str] = set()
+        """The injectors that are to get their safe values for now."""
+        self._rest_ends: dict[str, int] = {}
         self._believed, self._stated = Commands(bench, self._rate_hz), Commands(bench, self._rate_hz)
         for injector in self._injectors.values():
             self._stated.revise(replace(injector, delay_s=0.0, limit_a=None))
@@ -98,6 +105,7 @@ class Converters:
         for stop in range(first - first % self._hop + self._hop, self._measured.end + 1, self._hop):
             self._commands.append(self._stated.take(stop - self._stated.position))  # which are a sample late
             self._take_frame(stop, design, cycles_per_sample)
+            self.resting = {name for name, end in self._rest_ends.items() if stop < end}
             longest = max(round(belief.delay_samples) for belief in self.beliefs.values())
             self._commands.forget_before(stop - (FRAMES + _FRAME_CYCLES) * self._hop - longest)
             self._measured.forget_before(stop - _FRAME_CYCLES * self._hop)
@@ -125,14 +133,27 @@ class Converters:
         turn_rad = ahead_rad(design, probes[1], frames[-1].probes[1]) if frames else 0.0
         back = np.exp(-1j * turn_rad * np.arange(top + 1))[:, None]
         frames.append(Frame(stop, cycles_per_sample, turn_rad, probes * back, commands * back))
-        if len(frames) == FRAMES:
+        if len(frames) == FRAMES and not self._find_dropouts(design):
             steps = np.linalg.norm(np.diff([frame.commands for frame in frames], axis=0), axis=(1, 2))
             if steps.sum() > _LEAST_CHANGE * np.linalg.norm(commands) and steps[-1] < _OVER * steps.max():
                 self._fit(design)
 
+    def _find_dropouts(self, design: Design) -> bool:
+        """Whether the last two frames lack all that a converter gave. A load would move the fundamental too."""
+        (whitening, paths), frames, before = self._paths(design), self._frames, self.beliefs
+        lost = (whitening @ (frames[0].probes - (frames[-2].probes + frames[-1].probes) / 2)[1:, :, None])[..., 0]
+        for name, belief in before.items():
+            if belief.limit_a:
+                turns = np.arange(1, len(paths) + 1) * frames[0].cycles_per_sample * (belief.delay_samples - 1)
+                gains = belief.gain * np.outer(np.exp(-2j * np.pi * turns), self._owners == name)
+                given, due = ((paths @ (gains * frames[k].commands[1:])[..., None])[..., 0] for k in (0, -1))
+                if _power(lost - given) < _TOLERATED**2 * min(_power(given), _power(due)):
+                    self._believe(name, belief._replace(limit_a=0.0))
+        return self.beliefs is not before
+
     def _fit(self, design: Design) -> None:
         """A belief stays for as long as it roughly fits."""
-        (whitening, paths), evidence = self._paths(design), {}
+        (whitening, paths), evidence = (each[self._orders - 1] for each in self._paths(design)), {}
         for name in self.beliefs:
             columns = np.flatnonzero(self._owners == name)
             evidence[name] = ConverterData(self._frames, self._commands, columns, self._orders, paths[:, :, columns])
@@ -152,20 +173,27 @@ class Converters:
         # The command follows the load, so one fit to a restless load may by chance leave little.
         self._unexplained.append(_power(rest))
         unexplained = max(_power(rest), statistics.median_low(self._unexplained))
-        for name, (gain, delay_samples, limit_a) in found.items():
+        for name, converter in found.items():
             if _power(answers[name] - believed[name]) > max(_CLEARLY_BETTER * unexplained, tolerated[name]):
-                self.beliefs, stated = self.beliefs | {name: found[name]}, self._injectors[name]
-                scale, delay_s = bool(limit_a) * gain * stated.scale, delay_samples / self._rate_hz
-                self._believed.revise(replace(stated, scale=scale, delay_s=delay_s, limit_a=limit_a))
+                self._believe(name, converter)
+
+    def _believe(self, name: str, converter: Converter) -> None:
+        self.beliefs, stated = self.beliefs | {name: converter}, self._injectors[name]
+        gain, delay_samples, limit_a = converter
+        scale, delay_s = bool(limit_a) * gain * stated.scale, delay_samples / self._rate_hz
+        self._believed.revise(replace(stated, scale=scale, delay_s=delay_s, limit_a=limit_a))
+        if not limit_a and name in self._owners[self._commanded]:  # a probe on it would keep the estimate true
+            self._rest_ends[name] = self._frames[-1].stop + _REST_CYCLES * self._hop
 
     def _new_paths(self, design: Design) -> tuple[Complexes, Complexes]:
-        """For each order: from the meters to units of their noise, and from the injectors' currents to those.
+        """For each order from 1: from the meters to units of their noise, and from the injectors' currents to those.
 
         What a supply's EMF could explain is left out, since its impedance is rarely known.
         """
         bench, network = self._designs.bench, design.model.network
         rows = [*network.meter_rows(design.model.meters), *network.rows(bench.injected)]
-        response = network.by_orders.response(self._orders * bench.frequency_hz, rows) * network.bases[rows, None]
+        frequencies_hz = np.arange(1, self._orders[-1] + 1) * bench.frequency_hz
+        response = network.by_orders.response(frequencies_hz, rows) * network.bases[rows, None]
         to_meters, to_currents = np.split(response, [len(design.columns)], axis=1)
         commanded = [meter.signal for meter in bench.commanded_meters]
         weights = np.diag(~np.isin(design.model.meters, commanded) / design.sigmas)

@@ -183,10 +183,10 @@ class Sender:
         converters, design = self._converters, self._engine.design
         if not (self._periodic and any(self._injectors)) or self._lag_samples >= converters.least_delay_samples:
             return
-        cycles_per_sample = self._periodic.cycles_per_sample
+        cycles_per_sample, resting = self._periodic.cycles_per_sample, converters.resting
         with self.gate.lock:
             revised = converters.learn(estimated.first_sample, estimated.measured, design, cycles_per_sample)
-        if revised:
+        if revised or converters.resting != resting:
             self.news += [(name, converters.text(name)) for name in revised]
             self._aim()
 
@@ -194,6 +194,7 @@ class Sender:
         """Lead and scale each output by what is known of its converter."""
         converters, names = self._converters, self._injectors
         self._divisors = np.array([converters.beliefs[name].gain if name else 1.0 for name in names])
+        self._divisors[[name in converters.resting for name in names]] = np.nan
         if self._periodic:
             later_s = [converters.later_s(name) if name else 0.0 for name in names]
             self._periodic.set_leads(self._rate_hz * np.add(self._leads_s, later_s))

@@ -106,6 +106,48 @@ def test_a_converter_that_is_too_small_or_off_gives_what_it_can_and_is_driven_no
     assert abs(samples[-CYCLE:, 2]).max() < 3.3
 
 
+def through_an_outage(bench, first_s, last_s, held=False):
+    """The THD from the converter's return on, the largest command, and the notices."""
+    source = open_source("sim?paced=false&seed=7", bench, Pace(BLOCK))
+    sink, sent, notices = open_sink("sim", bench, source), np.zeros((2 * RATE_HZ, 1)), []
+    write, first, stop = sink.write, round(first_s * RATE_HZ), round(last_s * RATE_HZ)
+
+    def cut(first_id, values):
+        ids = first_id + np.arange(len(values))
+        sent[ids] = values
+        write(first_id, np.where(((first <= ids) & (ids < stop))[:, None], held * sent[first - 1], values))
+
+    sink.write = cut
+    return thd_pct(closed_loop(bench, source, sink, last_s + 0.41, notices)[stop:, 0]), abs(sent).max(), notices
+
+
+def steady_bench(simulated=""):
+    return parse_bench(bench_with(simulated).text.replace("t_s = 0.4", "t_s = 7"), "bench.toml")
+
+
+@pytest.mark.parametrize(("first_s", "last_s", "held"), [(0.304, 0.47, False), (0.317, 0.477, False), (0.3, 0.6, True)])
+def test_an_outage_winds_up_no_command_and_its_end_is_no_worse_than_no_filter(first_s, last_s, held):
+    thd, peak_a, notices = through_an_outage(steady_bench(), first_s, last_s, held)
+    assert thd.max() < 45 and thd[-2:].max() < 5 and peak_a < 6
+    assert "does not answer" in notices[0] and "scale = -" not in "".join(notices)
+
+
+def test_a_load_step_during_an_outage_is_followed():
+    thd, _, _ = through_an_outage(bench_with(), 0.3, 0.56)
+    assert thd.max() < 56 and thd[-2:].max() < 5
+
+
+def test_a_reversed_converter_that_is_switched_on_late_is_learnt():
+    thd, _, notices = through_an_outage(steady_bench("scale = -1"), 0.01, 0.33)
+    assert thd[-1] < 5 and "scale = -" in notices[-1]
+
+
+def test_a_load_that_doubles_is_not_taken_for_an_outage():
+    bench = parse_bench(bench_with().text.replace("firing_deg = 110", "r_ohm = 7.5\nl_h = 0.0015"), "bench.toml")
+    thd = thd_pct(simulated(bench, "sim", 0.61)[:, 0])
+    assert thd[8:].max() < 27 and thd[-1] < 5
+
+
 def test_a_load_that_never_repeats_exactly_is_cleaned_too():
     angles = np.random.default_rng(5).normal(90, 1, 30)
     steps = [f'[[simulation.change]]\nt_s = {k / 60}\nname = "dimmer"\nfiring_deg = {angles[k]}' for k in range(1, 30)]
