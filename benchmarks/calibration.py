@@ -3,6 +3,7 @@
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,8 @@ sys.path.insert(0, str(ROOT / "tests"))
 
 from support import imperfect  # noqa: E402
 from support.feeders import feeder  # noqa: E402
-from support.timing import FRESH_SEED  # noqa: E402
+from support.records import record  # noqa: E402
+from support.timing import FRESH_SEED, best_seconds  # noqa: E402
 
 RECORDS = ROOT.parent / "shared" / "records"
 BENCHES = {name: imperfect.variant(name) for name in ("five_node", "three_phase")} | {"feeder": feeder(10, meters=8)}
@@ -45,14 +47,19 @@ def periodic_on_records() -> None:
 
 
 def periodic_speed() -> None:
-    raw = imperfect.capture(BENCHES["five_node"], {}, seconds=4)[0]
-    for method in ("smoother", "periodic"):
-        estimator = harmoscope.Estimator("five_node", method=method)
-        start_s = time.process_time()
-        for block in np.array_split(raw, 30):
-            estimator.process(block)
-        cost = (time.process_time() - start_s) / 4
-        print(f"  {method}: {cost:.3f} s of processor time a second, delay {estimator.lag_samples / 30720:.3f} s")
+    print("Periodic method: a replay's processor time over the smoother's (target on the two records: at most 2)")
+    cases = {
+        "a minute of five_node": (
+            "five_node",
+            Plant(harmoscope.load_bench("five_node"), FRESH_SEED).advance(60 * 30720)[0],
+        )
+    }
+    if RECORDS.is_dir():
+        cases |= {f"{name}_steps": (name, record(f"{name}_steps")[0]) for name in ("five_node", "radial")}
+    for name, case in cases.items():
+        jobs = {method: partial(harmoscope.replay, *case, method=method) for method in ("smoother", "periodic")}
+        smoother_s, periodic_s = best_seconds(jobs).values()
+        print(f"  {name}: {periodic_s / smoother_s:.2f}")
 
 
 def calibration_on_records() -> None:

@@ -2,7 +2,8 @@
 
 At the sizes of a bench, BLAS spends as long on calls and packing as on arithmetic, and LLVM does not vectorise
 loops this short. LLVM lowers these operations to whatever the processor has.
-Nothing here checks bounds: every array is C-contiguous float64, and sized by the caller.
+Nothing here checks bounds: every array is C-contiguous, float64 unless an operation says otherwise, and sized by the
+caller.
 """
 
 import math
@@ -205,6 +206,17 @@ def load(_: Any, array: Any, at: Any) -> Any:
 
 
 @_operation
+def load_single(_: Any, array: Any, at: Any) -> Any:
+    """From float32."""
+
+    def body(emit: _Emitter, data: Any, at: Any) -> Any:
+        pointer = emit.builder.bitcast(emit.at(data, at), ir.VectorType(ir.FloatType(), WIDTH).as_pointer())
+        return emit.builder.fpext(emit.builder.load(pointer, align=4), emit.vector)
+
+    return _VECTOR(array, types.intp), _emitted(body)
+
+
+@_operation
 def gather(_: Any, array: Any, at: Any, places: Any, first: Any) -> Any:
     """array[at + places[first : first + WIDTH]], where `places` are int64."""
 
@@ -250,6 +262,17 @@ def add_scaled(_: Any, total: Any, factor: Any, vector: Any) -> Any:
 def add_squared(_: Any, total: Any, vector: Any) -> Any:
     """total + vector^2"""
     return _VECTOR(_VECTOR, _VECTOR), _emitted(lambda emit, total, vector: emit.add_product(total, vector, vector))
+
+
+@_operation
+def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
+    """total + left * right"""
+    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), _emitted(_Emitter.add_product)
+
+
+@_operation
+def quotient(_: Any, left: Any, right: Any) -> Any:
+    return _VECTOR(_VECTOR, _VECTOR), _emitted(lambda emit, left, right: emit.builder.fdiv(left, right))
 
 
 @_operation

@@ -57,7 +57,7 @@ class WaveformStages:
         self.conditioner = conditioner_for(designs, bench, start_s)
         self._designs = designs
         cores = usable_cores() if ahead else 1  # a live run's loop needs its own
-        self._engine = Engine(designs, cores, kept=kept and not stages.periodic)
+        self._engine = Engine(designs, cores, kept=kept)
         self._measured = SampleBuffer(len(bench.meters))
         self.spectra = SpectrumStage(designs, reported, reference, start_s)
         self.unchecked_values = self.spectra.unchecked_values
@@ -111,7 +111,7 @@ class WaveformStages:
         if self._withholding:
             self._withholding.judge(first, estimates, measured, self._engine.history)
         if self._periodic:
-            padded = estimates = self._periodic.process(estimates, self.conditioner.fed(measured), self._engine.history)
+            self._periodic.correct(padded, self.conditioner.fed(measured), self._engine.history)
         if self._readings:
             self._readings.correct_waves(first, padded, measured, self._engine.history)
             for spectrum in spectra:

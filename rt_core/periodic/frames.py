@@ -10,8 +10,11 @@ from collections import deque
 from functools import lru_cache
 
 import numpy as np
+from numba import uint64
 
-from harmoscope.common.types import Complexes, Floats, Ints
+from harmoscope.common.jit import FUSED, inner, kernel
+from harmoscope.common.simd import power
+from harmoscope.common.types import Complexes, Floats
 from harmoscope.models.statespace.kalman import FilterModel
 from harmoscope.rt_core.dsp.fourier import fourier_sums
 from harmoscope.rt_core.dsp.gaps import by_straight_lines
@@ -32,15 +35,33 @@ def frame_phasors(samples: Floats, cycles_per_sample: float, top: int) -> Comple
     """The RMS phasors (orders x meters) of the last two cycles, at their centre; None if they have a hole."""
     reach = math.floor(1 / cycles_per_sample)
     values = samples[-2 * reach - 1 :]
-    if np.isnan(values.sum()):
-        values = by_straight_lines(values, _LONGEST_FILL_SAMPLES, _MOST_FILLED)
-    if len(values) <= 2 * reach or np.isnan(values.sum()):
+    if len(values) <= 2 * reach:
         return None
-    weights = 1 + np.cos(np.arange(-reach, reach + 1) * (np.pi * cycles_per_sample))
-    weights *= math.sqrt(2) / weights.sum()
-    phasors = fourier_sums(values * weights[:, None], -reach * cycles_per_sample, cycles_per_sample, top, rough=True)
+    if has_holes(values):
+        values = by_straight_lines(values, _LONGEST_FILL_SAMPLES, _MOST_FILLED)
+        if has_holes(values):
+            return None
+    _taper(np.ascontiguousarray(values), cycles_per_sample, tapered := np.empty(values.shape))
+    phasors = fourier_sums(tapered, -reach * cycles_per_sample, cycles_per_sample, top, rough=True)
     phasors[0] /= math.sqrt(2)
-    return phasors
+    return np.ascontiguousarray(phasors)
+
+
+def has_holes(values: Floats) -> bool:
+    return math.isnan(np.vdot(values, values))  # far quicker than a sum
+
+
+@kernel(FUSED, brief=True)
+def _taper(values: Floats, cycles_per_sample: float, out: Floats) -> None:
+    """Times a Hann window about the middle row, whose weights add up to the square root of 2."""
+    reach, angle = len(values) // 2, math.pi * cycles_per_sample
+    scale = math.sqrt(2) / (len(values) + math.sin(len(values) * angle / 2) / math.sin(angle / 2))
+    wave, turn = complex(scale), complex(math.cos(angle), math.sin(angle))
+    for t in range(reach + 1):
+        for row in (uint64(reach - t), uint64(reach + t)):
+            for meter in range(values.shape[1]):
+                out[row, meter] = values[row, meter] * (scale + wave.real)
+        wave *= turn
 
 
 def ahead_rad(design: Design, fundamentals: Complexes, others: Complexes) -> float:
@@ -55,19 +76,6 @@ def _phase_weights(model: FilterModel) -> Floats:
     return np.array([(quantity.unit == unit) / quantity.base**2 for quantity in metered])
 
 
-def _octave_powers(phasors: Complexes) -> Floats:
-    """Of orders 1, 2 to 3, 4 to 7 and so on."""
-    return np.add.reduceat(phasors.real**2 + phasors.imag**2, _octaves(len(phasors)))
-
-
-def _octaves(orders: int) -> Ints:
-    return 2 ** np.arange(math.ceil(math.log2(orders)))
-
-
-def _turned_back(phasors: Complexes, ahead_rad: float) -> Complexes:
-    return phasors * np.exp(-1j * ahead_rad * np.arange(len(phasors)))[:, None]
-
-
 class Wander:
     """How much the meters ordinarily change from frame to frame. A load that never repeats exactly still has a mean."""
 
@@ -75,14 +83,53 @@ class Wander:
         self._steps: deque[Floats] = deque(maxlen=_WANDER_FRAMES)
 
     def add(self, phasors: Complexes, ahead_rad: float, last: Complexes) -> None:
-        self._steps.append(_octave_powers(_turned_back(phasors, ahead_rad) - last))
+        step = phasors * np.exp(-1j * ahead_rad * np.arange(len(phasors)))[:, None] - last
+        octaves = 2 ** np.arange(math.ceil(math.log2(len(step))))  # orders 1, 2 to 3, 4 to 7 and so on
+        self._steps.append(np.add.reduceat(step.real**2 + step.imag**2, octaves))
 
     @property
-    def powers(self) -> Floats | float:
-        """In each octave and meter, what is no sign of another wave."""
+    def powers(self) -> Floats:
+        """In each octave and meter, what is no sign of another wave. It has no rows until that is known."""
         if len(self._steps) <= _WANDER_FRAMES // 2:
-            return 0.0
+            return np.empty((0, 0))
         return np.asarray(_OVER_WANDER * np.sort(self._steps, axis=0)[len(self._steps) - 1 - _WANDER_FRAMES // 2])
+
+
+@kernel(FUSED, brief=True)
+def _matches(
+    phasors: Complexes,
+    ahead_rad: float,
+    mean: Complexes,
+    frames: int,
+    wander: Floats,
+    change: Complexes,
+    variances: Floats,
+) -> bool:
+    """As for `MeanCycle.add`. It fills in the `change` from the mean, and raises the `variances` to its scatter."""
+    (orders, meters), back, turn = mean.shape, complex(1.0), complex(math.cos(ahead_rad), -math.sin(ahead_rad))
+    for order in range(orders):
+        for meter in range(meters):
+            change[order, meter] = phasors[order, meter] * back - mean[order, meter]
+        back *= turn
+    for meter in range(meters):
+        # Edges that alias make a meter noisier than its sigma. A change of the wave shows far more at low orders.
+        scatter = _band_power(change, orders // 2, orders, meter) / (orders - orders // 2) / (1 + 1 / frames)
+        variances[meter] = max(variances[meter], scatter)
+        for octave in range(math.ceil(math.log2(orders))):
+            low, high = 1 << octave, min(2 << octave, orders)
+            chance = high - low + _SIGNIFICANCE * (math.sqrt(high - low) + 1)
+            allowed = 2 * variances[meter] * chance + _TOLERATED_POWER * _band_power(mean, low, high, meter)
+            if _band_power(change, low, high, meter) > max(allowed, wander[octave, meter] if len(wander) else 0.0):
+                return False
+    return True
+
+
+@inner(FUSED)
+def _band_power(phasors: Complexes, low: int, high: int, meter: int) -> float:
+    total = 0.0
+    for order in range(low, high):
+        total += power(phasors[order, meter])
+    return total
 
 
 class MeanCycle:
@@ -90,8 +137,6 @@ class MeanCycle:
 
     def __init__(self, phasors: Complexes, sigmas: Floats, cycles_per_sample: float) -> None:
         self.phasors, self.frames = phasors, 1
-        widths = np.diff(_octaves(len(phasors)), append=len(phasors))[:, None]
-        self._chance = widths + _SIGNIFICANCE * (np.sqrt(widths) + 1)
         self._per_sample = 2 * cycles_per_sample / _HANN_CYCLES
         self._variances = self._per_sample * sigmas**2
 
@@ -100,14 +145,10 @@ class MeanCycle:
         """The RMS error of each meter's phasors."""
         return np.sqrt(self._variances / min(max(_INDEPENDENT_SHARE * self.frames, 1), _MEMORY_FRAMES))
 
-    def add(self, phasors: Complexes, ahead_rad: float, sigmas: Floats, wander: Floats | float) -> bool:
+    def add(self, phasors: Complexes, ahead_rad: float, sigmas: Floats, wander: Floats) -> bool:
         """Take a frame that is so far ahead, unless an octave differs beyond noise, `wander` and a small share."""
-        change = _turned_back(phasors, ahead_rad) - self.phasors
-        # Edges that alias make a meter noisier than its sigma. A change of the wave shows far more at low orders.
-        scatter = (np.abs(change[len(change) // 2 :]) ** 2).mean(axis=0) / (1 + 1 / self.frames)
-        variances = np.maximum(self._per_sample * sigmas**2, scatter)
-        allowed = 2 * variances * self._chance + _TOLERATED_POWER * _octave_powers(self.phasors)
-        if (_octave_powers(change) > np.maximum(allowed, wander)).any():
+        change, variances = np.empty_like(phasors), self._per_sample * sigmas**2
+        if not _matches(phasors, ahead_rad, self.phasors, self.frames, wander, change, variances):
             return False
         self.frames += 1
         weight = 1 / min(self.frames, _MEMORY_FRAMES)

@@ -22,7 +22,7 @@ from harmoscope.rt_core.dsp.buffer import SampleBuffer
 from harmoscope.rt_core.dsp.frequency import FREQUENCY_RANGE
 from harmoscope.rt_core.kalman.bank import Design, Designs
 from harmoscope.rt_core.periodic.blend import BARE, LACKING, NO_COURSE, NOISE, TRUST, Course, blend, new_memory
-from harmoscope.rt_core.periodic.frames import MeanCycle, Wander, ahead_rad, frame_phasors
+from harmoscope.rt_core.periodic.frames import MeanCycle, Wander, ahead_rad, frame_phasors, has_holes
 from harmoscope.rt_core.periodic.template import Template, solve_template
 from harmoscope.rt_core.periodic.wiener import wiener_inputs
 
@@ -64,8 +64,8 @@ class PeriodicStage:
         self._measured = SampleBuffer(len(designs.meters))
         self._memory = new_memory(count)
         self._lowest = np.array([(bare or {}).get(column, 0) for column in range(count)])
-        self._bare = self._lowest > 0
-        self._memory[BARE] = self._bare
+        self._bare = np.flatnonzero(self._lowest)
+        self._memory[BARE, self._bare] = 1.0
         self._noise = lru_cache(maxsize=2)(_noise_powers)
         self._design = designs.design(designs.initial)
         self._start_afresh()
@@ -78,14 +78,21 @@ class PeriodicStage:
 
     def warm_up(self) -> None:
         blend(*NO_COURSE[:5], _NO_SAMPLES, np.zeros((0, 1)))
-        frame_phasors(np.zeros((self._span, 1)), self._nominal, self._top)
+        phasors, sigmas = frame_phasors(np.zeros((self._span, 1)), self._nominal, self._top), np.ones(1)
+        assert phasors is not None
+        MeanCycle(phasors, sigmas, self._nominal).add(phasors, 0.0, sigmas, Wander().powers)
         wiener_inputs(np.ones((1, 1, 1), complex), np.ones((1, 1), complex))
 
     def process(self, estimates: Floats, measured: Floats, history: Sequence[tuple[int, Design]]) -> Floats:
         """The filter's next samples x signals, corrected. `measured` is the same samples x fed meters."""
+        self.correct(estimates := estimates.copy(), measured, history)
+        return estimates
+
+    def correct(self, estimates: Floats, measured: Floats, history: Sequence[tuple[int, Design]]) -> None:
+        """As `process`, in place. The rows are contiguous, and may be padded."""
         if not self._active:
-            return np.where(self._bare, np.nan, estimates)
-        estimates = estimates.copy()
+            estimates[:, self._bare] = np.nan
+            return
         first = now = self._measured.end
         self._measured.append(measured)
         while now < self._measured.end:
@@ -94,7 +101,7 @@ class PeriodicStage:
                 self._change_to(design, now)
             stop = min(self._measured.end, self._next_turn(now), *(at for at, _ in history if at > now))
             if self._template:
-                self._correct(self._template, now, estimates[now - first : stop - first])
+                self._blend(self._template, now, estimates[now - first : stop - first])
             else:
                 estimates[now - first : stop - first, self._bare] = np.nan
             now = stop
@@ -103,7 +110,6 @@ class PeriodicStage:
             if now % self._hop == 0:
                 self._take_frame(now)
         self._measured.forget_before(now - self._span)
-        return estimates
 
     @property
     def cycles_per_sample(self) -> float:
@@ -119,7 +125,7 @@ class PeriodicStage:
         now = self._measured.end
         samples = self._next_turn(now) - now if self._active else NO_COURSE.samples
         if not self._template:
-            return NO_COURSE._replace(samples=0 if self._bare.any() else samples)
+            return NO_COURSE._replace(samples=0 if len(self._bare) else samples)
         table, _, advances = self._template
         return Course(table, advances, self._memory, self._phase_at(now), self._frequency, samples)
 
@@ -131,9 +137,9 @@ class PeriodicStage:
     def _phase_at(self, sample: int) -> float:
         return self._phase + (sample - self._phase_sample) * self._frequency
 
-    def _correct(self, template: Template, first: int, estimates: Floats) -> None:
+    def _blend(self, template: Template, first: int, estimates: Floats) -> None:
         values, blind = self._measured[first : first + len(estimates)], _NO_SAMPLES
-        if np.isnan(values.sum()):
+        if has_holes(values):
             present = np.isfinite(self._design.select(values))
             blind = present.sum(axis=1) < min(len(self._design.model.network.inputs), present.shape[1])
         phase = self._phase_at(first)
@@ -164,7 +170,7 @@ class PeriodicStage:
             return
         centre, mean = now - 1 - math.floor(1 / frequency), self._mean
         # A bare signal has no filter to give way to, so it needs a mean even of a load that never repeats exactly.
-        if self._last and self._bare.any():
+        if self._last and len(self._bare):
             self._wander.add(phasors, ahead_rad(design, phasors[1], self._last[1][1]), self._last[1])
         wander = self._wander.powers
         if mean is None or not mean.add(phasors, ahead_rad(design, phasors[1], mean.phasors[1]), design.sigmas, wander):
@@ -210,7 +216,8 @@ class PeriodicStage:
         self._template = asked.template.result()
         if asked.mean is not self._solved:
             self._memory[: TRUST + 1] = 0.0
-        self._memory[NOISE], self._memory[LACKING] = asked.noise.result()[: len(self._leads)], self._template.lacking
+        own = slice(len(self._leads))
+        self._memory[NOISE, own], self._memory[LACKING, own] = asked.noise.result()[own], self._template.lacking
         self._solved = asked.mean
         self._find_phase()
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harmoscope.common.simd import WIDTH, padded
 from harmoscope.common.types import Complexes, Floats, Ints
 from harmoscope.models.bench.channels import MAX_ORDER
 from harmoscope.rt_core.dsp.fourier import highest_order
@@ -59,11 +60,16 @@ def solve_template(
 
 
 def _waves(phasors: Complexes) -> Floats:
-    """A cycle on an even grid, with its first point again at the end. Single precision halves the memory traffic."""
+    """A cycle on an even grid, with its first point again at the end, and its signals padded to whole vectors.
+
+    Single precision halves the memory traffic.
+    """
     points = max(1 << math.ceil(math.log2(_GRID_PER_ORDER * len(phasors))), _LEAST_GRID)
-    halves = (phasors / math.sqrt(2)).astype(np.complex64)
+    orders, *kinds, signals = phasors.shape
+    halves = np.zeros((points // 2 + 1, *kinds, padded(signals, WIDTH)), np.complex64)  # NumPy's own padding is slow
+    halves[:orders, ..., :signals] = phasors * (points / math.sqrt(2))
     halves[0] *= math.sqrt(2)
-    waves = np.empty((points + 1, *phasors.shape[1:]), np.float32)
-    waves[:-1] = np.fft.irfft(halves, points, axis=0, norm="forward")
+    waves: Floats = np.empty((points + 1, *halves.shape[1:]), np.float32)
+    np.fft.irfft(halves, axis=0, out=waves[:-1])
     waves[-1] = waves[0]
     return waves

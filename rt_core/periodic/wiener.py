@@ -12,8 +12,8 @@ import numpy as np
 
 from harmoscope.common.jit import FUSED, kernel
 from harmoscope.common.types import Complexes, Floats
+from harmoscope.models.frequency.estimator import FLAT_PRIOR_PU2, InputPrior, Inputs
 
-_FLAT_PU2 = 1e2  # the first prior's power: far above any real input's
 _STEPS = 3  # of fitting the prior to the data, after which it hardly moves
 _FIRST_EDGE = 8  # the orders below this make one band, since their octaves hold too few
 _CLEAR_BAND = 12.0  # standard errors of a band's power, which noise all but never reaches
@@ -22,21 +22,19 @@ _CLEAR_ORDER = 16.0  # of one order's noise power, likewise
 
 def wiener_inputs(weighted: Complexes, measured: Complexes) -> Complexes:
     """`weighted` is orders x meters x inputs from order 1, and it and `measured` are in units of each meter's noise."""
-    adjoint = weighted.conj().transpose(0, 2, 1)
-    information, drive = adjoint @ weighted, adjoint @ measured[:, :, None]
-    unit = np.eye(weighted.shape[2])
-    falling = np.ones(len(unit)) / np.arange(1.0, len(weighted) + 1)[:, None] ** 2
-    prior, scales = _FLAT_PU2 * falling, np.zeros(falling.shape)
+    orders, meters, count = weighted.shape
+    falling, sigmas = np.ones(count) / np.arange(1.0, orders + 1)[:, None] ** 2, np.ones(meters)
+    prior, scales = FLAT_PRIOR_PU2 * falling, np.zeros(falling.shape)
     for _ in range(_STEPS):
-        covariances = np.linalg.inv(information + unit / prior[:, None, :])
-        variances = covariances.diagonal(axis1=1, axis2=2).real
+        inputs = Inputs(weighted, measured, sigmas, InputPrior(prior, prior))
+        variances = inputs.variances
         seen = np.maximum(1 - variances / prior, 1e-9)
         # Each input as the meters alone show it, with the others' priors in place: its power, and that of its noise.
-        power, noise = np.abs(covariances @ drive)[:, :, 0] ** 2 / seen**2, variances / seen
+        power, noise = np.abs(inputs.phasors) ** 2 / seen**2, variances / seen
         _fit_scales(power / falling, noise / falling, scales)
         lines = np.where(power > _CLEAR_ORDER * noise, power, 0)
-        prior[1:] = np.clip(np.maximum(scales * falling, lines), 1e-20, _FLAT_PU2 * falling)[1:]
-    return np.linalg.solve(information + unit / prior[:, None, :], drive)[:, :, 0]
+        prior[1:] = np.clip(np.maximum(scales * falling, lines), 1e-20, FLAT_PRIOR_PU2 * falling)[1:]
+    return Inputs(weighted, measured, sigmas, InputPrior(prior, prior)).phasors
 
 
 @kernel(FUSED)
