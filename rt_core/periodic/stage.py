@@ -83,13 +83,8 @@ class PeriodicStage:
         MeanCycle(phasors, sigmas, self._nominal).add(phasors, 0.0, sigmas, Wander().powers)
         wiener_inputs(np.ones((1, 1, 1), complex), np.ones((1, 1), complex))
 
-    def process(self, estimates: Floats, measured: Floats, history: Sequence[tuple[int, Design]]) -> Floats:
-        """The filter's next samples x signals, corrected. `measured` is the same samples x fed meters."""
-        self.correct(estimates := estimates.copy(), measured, history)
-        return estimates
-
     def correct(self, estimates: Floats, measured: Floats, history: Sequence[tuple[int, Design]]) -> None:
-        """As `process`, in place. The rows are contiguous, and may be padded."""
+        """Mend the filter's next samples x signals in place. `measured` is the same samples x fed meters."""
         if not self._active:
             estimates[:, self._bare] = np.nan
             return

@@ -229,7 +229,7 @@ class Sender:
         values = estimates[:, :outputs]
         trusted = self._judge(measured, measured - estimates[:, outputs:], values)
         if self._periodic:
-            repeating = self._periodic.process(values, measured, engine.history)
+            self._periodic.correct(repeating := values.copy(), measured, engine.history)
             values = np.where(self._repeating, repeating, values) / self._divisors
         engine.forget_designs_before(engine.position)
         if not self._waves.all():

@@ -117,7 +117,8 @@ def test_a_lead_gives_the_wave_as_it_will_be():
     designs = Designs(bench, bench.sample_rate_hz, Settings(method="periodic", lag_samples=0), ("i_NL2",))
     engine, stage = Engine(designs), PeriodicStage(designs, 1)
     stage.set_leads([20])
-    ahead = stage.process(engine.process(raw)[:, :1], raw, engine.history)[:, 0]
+    stage.correct(estimates := engine.process(raw), raw, engine.history)
+    ahead = estimates[:, 0]
     right = truth[:, bench.signals.index("i_NL2")]
     assert np.std(ahead[-5020:-20] - right[-5000:]) < 0.25 * np.std(right[-5020:-20] - right[-5000:])
 

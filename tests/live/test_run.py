@@ -301,7 +301,7 @@ def test_a_run_that_cannot_keep_up_is_told_what_to_change(monkeypatch, settings,
         return lambda *args, **options: spent_s.append(cost_s) or method(*args, **options)
 
     monkeypatch.setattr(Engine, "process", costing(Engine.process, 0.036))
-    monkeypatch.setattr(PeriodicStage, "process", costing(PeriodicStage.process, 0.18))
+    monkeypatch.setattr(PeriodicStage, "correct", costing(PeriodicStage.correct, 0.18))
     monkeypatch.setattr(capacity, "thread_time", lambda: sum(spent_s))
     text = capacity.overload_warning(Pipeline(make_bench(), rate_hz, Settings(**settings)))
     assert re.search(words, text) if words else text is None
