@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from itertools import count, islice
 from time import thread_time
 
 import numpy as np
@@ -27,14 +28,12 @@ def expected_load(pipeline: Pipeline) -> float:
     with warnings.catch_warnings(action="ignore"):  # the run's own pipeline has given them
         # A given change spares it what a run does only once: tuning, and the search for the first state.
         trial = Pipeline(bench, rate_hz, settings, changes=[Change(0, opening_samples=_OPENING_SAMPLES)])
-    settling, timed = (
-        math.ceil(samples / STEP_SAMPLES) for samples in (2 * trial.delay_samples + 1, _TIMED_S * rate_hz)
-    )
-    for step in range(settling):
-        trial.process(_sine(trial, step))
+    steps, timed = (_sine(trial, step) for step in count()), math.ceil(_TIMED_S * rate_hz / STEP_SAMPLES)
+    while not trial.process(next(steps)).spectra:  # the first window builds the solver, and learns the bench's values
+        pass
     began_s = thread_time()
-    for step in range(settling, settling + timed):
-        trial.process(_sine(trial, step))
+    for raw in islice(steps, timed):
+        trial.process(raw)
     return (thread_time() - began_s) * rate_hz / (timed * STEP_SAMPLES)
 
 
