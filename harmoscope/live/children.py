@@ -30,8 +30,8 @@ class SharedLedger:
     def new(cls) -> Self:
         if sys.platform == "win32":
             return cls(f"harmoscope-{os.urandom(16).hex()}")
-        # In memory where that is offered, since a stalled disk must not hold up a write to it.
-        with open(os.memfd_create("ledger"), "wb") if sys.platform == "linux" else tempfile.TemporaryFile() as file:
+        # In memory, since a stalled disk must not hold up a write to it. Neither macOS nor conda's Python offers that.
+        with open(os.memfd_create("ledger"), "wb") if hasattr(os, "memfd_create") else tempfile.TemporaryFile() as file:
             file.truncate(SIZE_BYTES)
             return cls(str(os.dup(file.fileno())))
 

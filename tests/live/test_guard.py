@@ -90,3 +90,12 @@ def test_what_waited_in_the_queue_through_a_suspension_is_not_sent():
         wait_until(lambda: sink.unsent)
         sink.hold(3, LIVE)
     assert sent == [1, 3]
+
+
+def test_the_ledger_is_shared_on_a_python_that_was_built_without_memfd_create(monkeypatch):
+    monkeypatch.delattr("os.memfd_create", raising=False)
+    shared = SharedLedger.new()
+    other = SharedLedger(shared.name)
+    shared.close()
+    shared.ledger.next_id = 7
+    assert other.ledger.take_id() == 7
