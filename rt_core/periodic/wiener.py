@@ -12,7 +12,7 @@ import numpy as np
 
 from harmoscope.common.jit import FUSED, kernel
 from harmoscope.common.types import Complexes, Floats
-from harmoscope.models.frequency.estimator import FLAT_PRIOR_PU2, InputPrior, Inputs
+from harmoscope.models.frequency.estimator import InputPrior, Inputs, flat_inputs
 
 _STEPS = 3  # of fitting the prior to the data, after which it hardly moves
 _FIRST_EDGE = 8  # the orders below this make one band, since their octaves hold too few
@@ -24,17 +24,19 @@ def wiener_inputs(weighted: Complexes, measured: Complexes) -> Complexes:
     """`weighted` is orders x meters x inputs from order 1, and it and `measured` are in units of each meter's noise."""
     orders, meters, count = weighted.shape
     falling, sigmas = np.ones(count) / np.arange(1.0, orders + 1)[:, None] ** 2, np.ones(meters)
-    prior, scales = FLAT_PRIOR_PU2 * falling, np.zeros(falling.shape)
+    inputs, scales = flat_inputs(weighted, measured, sigmas), np.zeros(falling.shape)
+    flat = inputs.prior.applied
     for _ in range(_STEPS):
-        inputs = Inputs(weighted, measured, sigmas, InputPrior(prior, prior))
         variances = inputs.variances
-        seen = np.maximum(1 - variances / prior, 1e-9)
+        seen = np.maximum(1 - variances / inputs.prior.applied, 1e-9)
         # Each input as the meters alone show it, with the others' priors in place: its power, and that of its noise.
         power, noise = np.abs(inputs.phasors) ** 2 / seen**2, variances / seen
         _fit_scales(power / falling, noise / falling, scales)
         lines = np.where(power > _CLEAR_ORDER * noise, power, 0)
-        prior[1:] = np.clip(np.maximum(scales * falling, lines), 1e-20, FLAT_PRIOR_PU2 * falling)[1:]
-    return Inputs(weighted, measured, sigmas, InputPrior(prior, prior)).phasors
+        prior = np.clip(np.maximum(scales * falling, lines), 1e-20, flat)
+        prior[0] = flat[0]
+        inputs = Inputs(weighted, measured, sigmas, InputPrior(prior, prior))
+    return inputs.phasors
 
 
 @kernel(FUSED)
