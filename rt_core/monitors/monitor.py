@@ -8,7 +8,6 @@ shows in them, and goes back over one in which anything does.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +23,8 @@ from harmoscope.rt_core.kalman.supervisor import Findings
 from harmoscope.rt_core.monitors.context import MonitorContext, toggled
 from harmoscope.rt_core.monitors.decisions import Decisions
 from harmoscope.rt_core.monitors.diagnosis import Cause, Diagnosis, is_sound, noisy_meter
+from harmoscope.rt_core.monitors.onset import find_onset
+from harmoscope.rt_core.monitors.references import References
 from harmoscope.rt_core.monitors.residual_test import LONG_CYCLES, SHORT_CYCLES, ParityTest
 from harmoscope.rt_core.monitors.signatures import Signatures
 from harmoscope.rt_core.monitors.silence import Silence
@@ -41,17 +42,13 @@ _NOISY_CYCLES = 9  # of a scattering residual, which outlasts the transient of a
 _REVIEW_CYCLES = 15  # between tests of an excluded meter, so that each sees fresh cycles
 _LONGEST_REVIEW_CYCLES = 3600  # about a minute: the longest wait of a meter that has failed again and again
 _MISMATCH_OVER_CYCLES = 3600  # about a minute of a good fit, after which a mismatch is reported again
-_LATE_SAMPLES = 1  # a switch acts between two samples, and the filter cannot follow what it does to the first
 _BUDGET_CYCLES = 30  # earn one diagnosis, which keeps fruitless ones a small share of the run's time
 _MOST_SAVED = 12  # diagnoses that the budget can hold, enough for a few episodes in a row
 _MOST_QUICK = 4  # two-cycle diagnoses in an episode; after that the full ones are due
-_MOST_REFERENCES = 8  # steady states that are remembered, to measure a drift against
 _MOST_CASES = 12  # explained residuals that are remembered, as each slows every test
 _CHEAP_VALUES = 150  # uncertain values; on a larger bench a diagnosis costs more, and is rationed more tightly
 _NOISY_RATIO = 3.0  # of the residual's scatter over that of noise, which chance does not reach
 _NOVELTY = 0.05  # the share of the phasors that no reference accounts for, from which a state is a new one
-_ABRUPT = 0.03  # of the largest change from one cycle to the next: where a switching has surely begun
-_STIRRED = 3.0  # times the power of the changes in the cycle before: from there on a switching has begun
 _FROZEN_PU = 0.02  # a constant reading below this may be a true zero
 _POWERED_PU = 0.1  # of some meter's fundamental: a bench that is off fits any file
 
@@ -75,11 +72,6 @@ class _Excluded:
     sound_reviews: int = 0
 
 
-class _Reference(NamedTuple):
-    phasors: Complexes
-    distrusted: frozenset[int]
-
-
 class Monitor:
     """A watcher. With `holds_back`, as in a replay, a change takes effect from when its cause began."""
 
@@ -98,7 +90,7 @@ class Monitor:
         self._absent: list[int] = []
         self._fault_counts = [0] * len(designs.meters)
         self._cases: list[Complexes] = []
-        self._references: list[_Reference] = []
+        self._references = References()
         self._cost = max(1.0, len(self._context.ports.uncertain) / _CHEAP_VALUES) ** 1.5
         self._spent_until = -np.inf
         self._noisy_for = 0
@@ -239,19 +231,7 @@ class Monitor:
         # Noise that has grown is not taken as lasting until a noisy meter has had its time to be named.
         grown = self._noise_now() if self._noisy_for and count > SHORT_CYCLES else 0.0
         seen, mean = self._context.observe(cycles, self._columns, grown), cycles.mean(axis=0)
-        return self._context.diagnose(seen, self._nearest(mean, self._columns)[0]), seen.steady, mean
-
-    def _nearest(self, phasors: Complexes, columns: np.ndarray) -> tuple[Complexes | None, float]:
-        """The reference most like these phasors, and the share of them that it does not account for."""
-        now, best, least = phasors[1:, columns], None, np.inf
-        for reference in self._references:
-            if reference.distrusted.isdisjoint(columns.tolist()):
-                then = reference.phasors[1:, columns]
-                common = np.abs((then.conj() * now).sum(axis=1)) ** 2 / ((np.abs(then) ** 2).sum(axis=1) + 1e-30)
-                novelty = abs(1 - common.sum() / ((np.abs(now) ** 2).sum() + 1e-30)) ** 0.5
-                if novelty < least:
-                    best, least = reference.phasors, novelty
-        return best, least
+        return self._context.diagnose(seen, self._references.nearest(mean, self._columns)[0]), seen.steady, mean
 
     def _diagnose_quickly(self, episode: _Episode) -> None:
         verdict, steady, _ = self._judge(SHORT_CYCLES)
@@ -288,10 +268,9 @@ class Monitor:
             self._decisions.raise_event("model_mismatch", "")
             self._mismatch_at = self._clock
         # A meter that drifts is measured against the state before it began, so that must not be replaced.
-        nearest, novelty = self._nearest(mean, self._columns)
+        nearest, novelty = self._references.nearest(mean, self._columns)
         if steady and novelty > _NOVELTY and (nearest is None or not verdict.suspects):
-            reference = _Reference(mean, frozenset({*self._excluded, *self._absent}))
-            self._references = [*self._references[1 - _MOST_REFERENCES :], reference]
+            self._references.add(mean, {*self._excluded, *self._absent})
 
     def _correct(self, onset: int) -> None:
         """Give the filter the values that explain a lasting residual, once the cycles are steady."""
@@ -395,7 +374,7 @@ class Monitor:
             if context.noise_is_unknown(column):
                 self._measure_noise([column])
             columns, latest = np.sort(np.append(self._columns, column)), cycles.phasors[-LONG_CYCLES:]
-            reference = self._nearest(latest.mean(axis=0), columns)[0]
+            reference = self._references.nearest(latest.mean(axis=0), columns)[0]
             sound = is_sound(column, context.observe(latest, columns), context.response, reference)
             sound &= not (excluded.silent and self._silence.holds(column).any())
         excluded.sound_reviews = excluded.sound_reviews + 1 if sound else 0
@@ -410,7 +389,7 @@ class Monitor:
         self._decisions.raise_event(context.switching(name), name)
         context.switched = toggled(context.switched, name)
         self._decisions.switch(name, context.switched, self._onset(since_cycles))
-        self._references = []
+        self._references = References()
         self._cycles.forget(keep=SHORT_CYCLES)
         self._start_over()
 
@@ -418,13 +397,4 @@ class Monitor:
         """Where in these last cycles the samples began to be unlike those a cycle before them."""
         length = self._cycles.length
         samples = self._samples[-(cycles + 1) * length :, self._columns] / self._context.bases[self._columns]
-        changes = np.nan_to_num(np.abs(samples[length:] - samples[:-length]))
-        steps = changes.max(axis=1)
-        clear = steps > max(_ABRUPT * steps.max(), 2 * steps[: length // 2].max())
-        first, sure = self._cursor - len(steps) + _LATE_SAMPLES, int(clear.argmax())
-        if not clear.any():
-            return max(first - (1 + _CALM_CYCLES) * length, 0)
-        # A change that grows slowly began before it was clear: where the cumulative sum back from there is greatest.
-        powers = changes[max(sure - length, 0) : sure + 1] ** 2
-        excess = (powers / (powers[: length // 2].mean(axis=0) + 1e-30)).mean(axis=1) - _STIRRED
-        return min(first + sure - int(excess[::-1][: length // 8].cumsum().argmax()), self._cursor)
+        return find_onset(samples, length, self._cursor, 1 + _CALM_CYCLES)
