@@ -28,6 +28,7 @@ from harmoscope.rt_core.periodic.stage import PeriodicStage
 from harmoscope.rt_core.pipeline import Pipeline
 from harmoscope.rt_core.realtime.queues import SampleBatch
 from harmoscope.rt_core.settings import Settings
+from harmoscope.rt_core.spectra.solver import SpectrumSolver
 from support.outside import absent
 from support.stand_ins.wires import (
     HOST,
@@ -305,6 +306,13 @@ def test_a_run_that_cannot_keep_up_is_told_what_to_change(monkeypatch, settings,
     monkeypatch.setattr(capacity, "thread_time", lambda: sum(spent_s))
     text = capacity.overload_warning(Pipeline(make_bench(), rate_hz, Settings(**settings)))
     assert re.search(words, text) if words else text is None
+
+
+def test_the_forecast_leaves_out_what_only_the_first_window_costs(monkeypatch):
+    built, build = [], SpectrumSolver.__init__
+    monkeypatch.setattr(SpectrumSolver, "__init__", lambda *args: built.append(1.0) or build(*args))
+    monkeypatch.setattr(capacity, "thread_time", lambda: sum(built))
+    assert capacity.expected_load(Pipeline(make_bench(), 30720, Settings())) == 0 and built
 
 
 def test_each_process_imports_only_what_it_uses():
