@@ -12,8 +12,7 @@ from harmoscope.models.frequency.parameters import moved
 from harmoscope.models.frequency.tolerances import Tolerances
 from harmoscope.results.text import describe_run
 from harmoscope.rt_core.quality.distortion import thd
-from support import coverage
-from support.coverage import drawn_scores, within_two_pct
+from support.coverage import changed_scores, drawn_scores, within_two_pct
 from support.outside import shared
 from support.records import edited, simulated
 
@@ -90,6 +89,8 @@ def test_a_meter_that_is_set_aside_shrinks_no_error_bar(error_pct, column, first
     sound, aside = (np.array([run.spectra(s).rms_sigma[:, 1:] for s in bench.signals]) for run in runs)
     growth = aside[:, -1] / sound[:, 1:].min(axis=1)  # noise widens a metered order's bar in a window now and then
     assert growth.min() >= 1 and np.median(growth) > 1.2
+    unmetered = [signal not in runs[0].meters for signal in bench.signals]
+    assert (aside[unmetered, -1] >= sound[unmetered, 1]).all() and np.median(aside[:, -1] / sound[:, 1]) > 1.2
 
 
 def test_a_transformers_ratio_has_a_tenth_of_its_tolerance():
@@ -148,15 +149,8 @@ def test_a_supply_of_half_its_written_impedance_is_covered_and_named():
     assert "C24" in describe_run(stored_run(run))[1]
 
 
-def test_the_bars_of_a_window_with_a_load_step_hold_at_every_order(monkeypatch):
-    monkeypatch.setattr(coverage, "ORDERS", np.arange(1, 51))
-    bench = harmoscope.load_bench("five_node")
-    step = {"t_s": 0.3, "name": "NL5", "firing_deg": 30}
-    plant = Plant(bench, 5, {"element": bench.simulation.values["element"], "change": [step]})
-    raw, waves = plant.advance(13000)
-    truth = dict(zip(plant.truth_signals, waves.T, strict=True))
-    truth |= {"time_s": np.arange(len(raw)) / bench.sample_rate_hz, "cycles": plant.cycles(0, len(raw))}
-    scores = coverage.standard_scores(harmoscope.replay(bench, raw), truth)[0]
+def test_the_bars_of_a_window_with_a_load_step_hold_at_every_order():
+    scores = changed_scores("five_node", 5, [{"t_s": 0.3, "name": "NL5", "firing_deg": 30}], 13000, np.arange(1, 51))
     assert within_two_pct(scores) > 93 and np.abs(scores).max() < 5
 
 

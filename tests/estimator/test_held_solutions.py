@@ -10,7 +10,7 @@ from harmoscope.rt_core.quality.distortion import thd
 from harmoscope.rt_core.spectra.held import Factored, Interpolated, Shown, order_hz
 from harmoscope.rt_core.spectra.solver import SolvedSpectra, SpectrumSolver
 from harmoscope.rt_core.spectra.table import tabulate
-from support.coverage import standard_scores
+from support.coverage import changed_scores
 
 
 def noise(rng, *shape):
@@ -72,14 +72,9 @@ def test_a_load_that_returns_gets_its_error_bars_back(monkeypatch):
 
 
 def test_a_load_that_returns_does_not_bring_back_a_value_that_has_drifted_since():
-    bench = harmoscope.load_bench("five_node")
     changes = [{"t_s": t_s, "name": "NL5", "firing_deg": angle} for t_s, angle in ((0.5, 135), (1.1, 90))]
     changes.insert(1, {"t_s": 0.9, "name": "L45", "l_h": 0.0368})
-    plant = Plant(bench, 1, {"element": bench.simulation.values["element"], "change": changes})
-    raw, waves = plant.advance(52000)
-    truth = dict(zip(plant.truth_signals, waves.T, strict=True))
-    truth |= {"time_s": np.arange(len(raw)) / bench.sample_rate_hz, "cycles": plant.cycles(0, len(raw))}
-    scores = standard_scores(harmoscope.replay(bench, raw), truth)[0]
+    scores = changed_scores("five_node", 1, changes, 52000)
     assert np.abs(scores).max() < 3
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import harmoscope
+from harmoscope.io_drivers.plant import Plant
 from support.imperfect import variant
 
 ORDERS = np.arange(1, 14, 2)
@@ -40,7 +41,17 @@ def drawn_scores(name, seed, *, seconds=0.45, tolerance_pct=5.0, every=1, simula
     )
 
 
-def standard_scores(run, truth):
+def changed_scores(name, seed, changes, samples, orders=ORDERS):
+    """Those of the orders in the last window, for a shipped bench whose plant goes through these changes alone."""
+    bench = harmoscope.load_bench(name)
+    plant = Plant(bench, seed, {"element": bench.simulation.values["element"], "change": changes})
+    raw, waves = plant.advance(samples)
+    truth = dict(zip(plant.truth_signals, waves.T, strict=True))
+    truth |= {"time_s": np.arange(samples) / bench.sample_rate_hz, "cycles": plant.cycles(0, samples)}
+    return standard_scores(harmoscope.replay(bench, raw), truth, orders)[0]
+
+
+def standard_scores(run, truth, orders=ORDERS):
     spectra = [run.spectra(name) for name in run.signals]
     rows = (truth["time_s"] >= spectra[0].t_start_s[-1]) & (truth["time_s"] < spectra[0].t_end_s[-1])
     turns = 2 * np.pi * np.outer(truth["cycles"][rows], np.arange(1, np.isfinite(spectra[0].rms[-1]).sum()))
@@ -48,9 +59,9 @@ def standard_scores(run, truth):
     fit = np.linalg.lstsq(np.c_[np.cos(turns), np.sin(turns)], waves, rcond=None)[0]
     rms = np.hypot(*np.split(fit, 2)).T / np.sqrt(2)
     thd_pct = 100 * np.linalg.norm(rms[:, 1:], axis=1) / rms[:, 0]
-    orders = [(s.rms[-1, ORDERS] - r[ORDERS - 1]) / s.rms_sigma[-1, ORDERS] for s, r in zip(spectra, rms, strict=True)]
+    scores = [(s.rms[-1, orders] - r[orders - 1]) / s.rms_sigma[-1, orders] for s, r in zip(spectra, rms, strict=True)]
     totals = [(s.thd_pct[-1] - pct) / s.thd_sigma_pct[-1] for s, pct in zip(spectra, thd_pct, strict=True)]
-    return np.array(orders), np.array(totals)
+    return np.array(scores), np.array(totals)
 
 
 def within_two_pct(scores):
