@@ -22,6 +22,7 @@ from harmoscope.io_drivers.recordings.wiring import guess_wiring, settled_roles,
 from harmoscope.models.bench.description import SAMPLES_PER_CYCLE
 from harmoscope.results.quality import Extent, Quality
 from harmoscope.rt_core.dsp.frequency import LEAST_CYCLES
+from harmoscope.rt_core.dsp.gaps import has_holes
 from harmoscope.rt_core.dsp.windows import Windows
 from harmoscope.rt_core.events import Event, EventFinder
 from harmoscope.rt_core.quality.aggregates import Readings
@@ -144,7 +145,7 @@ class _Intake:
         gaps = EventFinder("gap", ["", *feed.names], feed.sample_rate_hz, feed.start_s, 1)
         for with_products in feed.blocks(self._pairs if feed.is_filtered else None):
             block = with_products[:, : len(feed.names)]
-            if math.isnan(np.vdot(block, block)):
+            if has_holes(block):
                 missing = np.isnan(block)
                 lost = missing.all(axis=1, keepdims=True)
                 missing &= ~lost

@@ -8,7 +8,7 @@ from numba import uint64
 from harmoscope.common.jit import REORDERED, inner, kernel
 from harmoscope.common.simd import ranked
 from harmoscope.common.types import Complexes, Floats, Ints
-from harmoscope.rt_core.dsp.gaps import by_straight_lines
+from harmoscope.rt_core.dsp.gaps import by_straight_lines, has_holes
 
 FREQUENCY_RANGE = (0.75, 1.25)  # of the nominal frequency: what is followed, with room for a generator on its own
 LEAST_CYCLES = 1.25  # two whole cycles a quarter apart give the first turn of phase
@@ -112,7 +112,7 @@ def measure_frequency(samples: Floats, guess: float, *, lasting: bool = False) -
     a wave that is there for only a few of the cycles, as beside an interruption, counts as none.
     """
     waves = np.ascontiguousarray(samples.T)
-    if math.isnan(np.vdot(waves, waves)):
+    if has_holes(waves):
         waves = np.ascontiguousarray(by_straight_lines(samples, max(_LONGEST_FILL_CYCLES / guess, 1)).T)
     quarters = math.ceil(4 * _MOST_GROWTH * len(samples) * guess)
     room = np.empty((3, max(len(samples) + 2, quarters))), np.empty(quarters, complex)

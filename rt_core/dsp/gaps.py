@@ -13,6 +13,10 @@ _LEVEL_SAMPLES = 4  # before a gap: enough to average the noise of the level at 
 _OFF_NOMINAL = 0.02  # of the period: how far the mains may be from its nominal frequency
 
 
+def has_holes(samples: Floats) -> bool:
+    return math.isnan(np.vdot(samples, samples))  # far quicker than a sum
+
+
 def by_straight_lines(samples: Floats, longest: float = math.inf, most_lost: float = 1.0) -> Floats:
     """Samples x columns with each gap interpolated linearly, or held level at an end; `samples` itself if whole.
 

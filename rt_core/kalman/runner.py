@@ -11,6 +11,7 @@ from harmoscope.common.simd import aligned_empty, padded
 from harmoscope.common.slabs import Slabs
 from harmoscope.common.types import Bools, Floats
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
+from harmoscope.rt_core.dsp.gaps import has_holes
 from harmoscope.rt_core.events import stretches
 from harmoscope.rt_core.kalman.bank import Change, Design, Designs
 from harmoscope.rt_core.kalman.carry import carried, excess_over, inflation, left_over
@@ -80,7 +81,7 @@ class Engine:
         if filled is not None:
             rows = np.flatnonzero(filled.any(axis=1))
             self._filled.extend(zip((rows + seam).tolist(), filled[rows], strict=True))
-        if not whole and np.isnan(np.vdot(samples, samples)):
+        if not whole and has_holes(samples):
             gaps = stretches(np.isnan(samples).any(axis=1)) + seam
             self._incomplete.extend((start, stop) for start, stop in gaps.tolist())
         if len(samples) < _WORTH_BORROWING_SAMPLES:

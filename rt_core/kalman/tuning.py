@@ -14,7 +14,7 @@ import numpy as np
 from harmoscope.common.errors import EstimationError, warn
 from harmoscope.common.types import Bools, Floats
 from harmoscope.rt_core.dsp.differences import difference_powers
-from harmoscope.rt_core.dsp.gaps import by_straight_lines
+from harmoscope.rt_core.dsp.gaps import by_straight_lines, has_holes
 from harmoscope.rt_core.dsp.noise import band_sigmas, rough_sigmas
 from harmoscope.rt_core.kalman.bands import find_bands
 from harmoscope.rt_core.kalman.bank import Configuration, Design, Designs
@@ -272,7 +272,7 @@ class _Expectation:
 
 def _longest_whole_stretch(samples: Floats) -> Floats:
     """Bridge the shortest gaps by straight lines, and keep the longest stretch between the others."""
-    if not np.isnan(np.vdot(samples, samples)):
+    if not has_holes(samples):
         return samples
     missing = np.isnan(samples).any(axis=1)
     whole = np.flatnonzero(~missing)

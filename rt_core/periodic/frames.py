@@ -17,7 +17,7 @@ from harmoscope.common.simd import power
 from harmoscope.common.types import Complexes, Floats
 from harmoscope.models.statespace.kalman import FilterModel
 from harmoscope.rt_core.dsp.fourier import fourier_sums
-from harmoscope.rt_core.dsp.gaps import by_straight_lines
+from harmoscope.rt_core.dsp.gaps import by_straight_lines, has_holes
 from harmoscope.rt_core.kalman.bank import Design
 
 _LONGEST_FILL_SAMPLES = 3  # up to this gap, straight lines stand in for lost values
@@ -45,10 +45,6 @@ def frame_phasors(samples: Floats, cycles_per_sample: float, top: int) -> Comple
     phasors = fourier_sums(tapered, -reach * cycles_per_sample, cycles_per_sample, top, rough=True)
     phasors[0] /= math.sqrt(2)
     return np.ascontiguousarray(phasors)
-
-
-def has_holes(values: Floats) -> bool:
-    return math.isnan(np.vdot(values, values))  # far quicker than a sum
 
 
 @kernel(FUSED, brief=True)

@@ -20,9 +20,10 @@ from harmoscope.common.errors import warn
 from harmoscope.common.types import Complexes, Floats
 from harmoscope.rt_core.dsp.buffer import SampleBuffer
 from harmoscope.rt_core.dsp.frequency import FREQUENCY_RANGE
+from harmoscope.rt_core.dsp.gaps import has_holes
 from harmoscope.rt_core.kalman.bank import Design, Designs
 from harmoscope.rt_core.periodic.blend import BARE, LACKING, NO_COURSE, NOISE, TRUST, Course, blend, new_memory
-from harmoscope.rt_core.periodic.frames import MeanCycle, Wander, ahead_rad, frame_phasors, has_holes
+from harmoscope.rt_core.periodic.frames import MeanCycle, Wander, ahead_rad, frame_phasors
 from harmoscope.rt_core.periodic.template import Template, solve_template
 from harmoscope.rt_core.periodic.wiener import wiener_inputs
 
